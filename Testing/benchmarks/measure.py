@@ -1,0 +1,39 @@
+"""Time and memory of a whole process, and Markdown tables of the results."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+LONGITRACT = (sys.executable, "-m", "longitract")
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+
+
+def measure(*command):
+    """Run a command to its end. `peak_gb` is that of its largest single process."""
+    with tempfile.TemporaryFile() as log, tempfile.NamedTemporaryFile("r") as usage:
+        start = time.perf_counter()
+        timed = ["/usr/bin/time", "-f", "%U %S %M", "-o", usage.name, *map(str, command)]
+        if subprocess.run(timed, stdout=log, stderr=log, check=False).returncode:
+            log.seek(0)
+            raise RuntimeError(f"{command} failed:{os.linesep}{log.read().decode()[-3000:]}")
+        seconds = time.perf_counter() - start
+        user, system, kilobytes = map(float, usage.read().split())
+    return Cost(seconds, user + system, kilobytes * 1024 / 1e9)
+
+
+def print_table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row]
+        print("| " + " | ".join(cells) + " |", flush=True)
+    print()

@@ -1,0 +1,1 @@
+"""The types, errors and progress events that every other package shares."""

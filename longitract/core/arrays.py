@@ -1,0 +1,32 @@
+"""Array aliases and small geometric helpers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def apply_affine(affine: Array, points: Array) -> Array:
+    """Map points (..., 3) through a 4 x 4 matrix. float32 points stay float32."""
+    points = np.asarray(points)
+    matrix = np.asarray(affine, np.float32 if points.dtype == np.float32 else np.float64)
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def lengths(vectors: Array) -> Array:
+    """Euclidean length along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def unit(vectors: Array) -> Array:
+    """Scale vectors (..., 3) to length 1. Zero vectors stay zero."""
+    size = lengths(vectors)[..., None]
+    return vectors / np.where(size > 0, size, 1)
+
+
+def nearest_orthogonal(matrix: Array) -> Array:
+    """The rotation or reflection closest to a 3 x 3 matrix (its polar factor)."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right

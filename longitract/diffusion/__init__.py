@@ -1,0 +1,1 @@
+"""From diffusion signal to brain mask, corrected scan, tensors and QA."""

@@ -1,0 +1,1 @@
+"""Fiber-flux profiles along a tract, and their alignment."""

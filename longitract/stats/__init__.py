@@ -1,0 +1,1 @@
+"""Norms, anomalies, group tests and change over time."""

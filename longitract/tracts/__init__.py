@@ -1,0 +1,1 @@
+"""Tracking fibres and choosing those that form a tract."""
