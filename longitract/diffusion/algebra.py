@@ -1,0 +1,55 @@
+"""Linear algebra on many small matrices at once, one array per matrix entry.
+
+LAPACK takes microseconds a matrix, which is seconds a brain; these take a tenth of that.
+"""
+
+import numpy as np
+
+from longitract.core.arrays import Array, unit
+
+# A pivot this small beside its diagonal entry is float32 rounding, not information.
+_SINGULAR = 1e-6
+
+
+def solve_positive(normal: Array, right: Array) -> Array:
+    """Solve symmetric systems (m, m, n) for right sides (m, n). Singular ones give NaN."""
+    size = len(right)
+    upper, solution = normal.copy(), right.copy()
+    for row in range(size):
+        upper[row, row, ~(upper[row, row] > _SINGULAR * normal[row, row])] = np.nan
+        for below in range(row + 1, size):
+            factor = upper[row, below] / upper[row, row]
+            upper[below, below:] -= factor * upper[row, below:]
+            solution[below] -= factor * solution[row]
+    for row in reversed(range(size)):
+        solution[row] -= (upper[row, row + 1 :] * solution[row + 1 :]).sum(axis=0)
+        solution[row] /= upper[row, row]
+    return solution
+
+
+def eigenvalues(components: Array) -> Array:
+    """Eigenvalues (n, 3), largest first, of tensors (n, 6), by the cubic's cosine solution."""
+    xx, xy, xz, yy, yz, zz = np.array(components.T, np.float64, order="C")
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    spread = np.sqrt((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6)
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    cube = 2 * spread * spread * spread
+    angle = np.arccos(np.clip(determinant / np.where(cube > 0, cube, 1), -1, 1)) / 3
+    largest = 2 * spread * np.cos(angle)
+    smallest = 2 * spread * np.cos(angle + 2 * np.pi / 3)
+    return np.stack([mean + largest, mean - largest - smallest, mean + smallest], axis=1)
+
+
+def eigenvector(components: Array, eigenvalue: Array) -> Array:
+    """The unit eigenvector (n, 3) of each tensor (n, 6) for its eigenvalue; x if isotropic."""
+    xx, xy, xz, yy, yz, zz = np.array(components.T, np.float64, order="C")
+    xx, yy, zz = xx - eigenvalue, yy - eigenvalue, zz - eigenvalue
+    # Every column of the adjugate of D - λI lies along the eigenvector: take the longest.
+    diagonal = np.stack([yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2])
+    a_xy, a_xz, a_yz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    best = np.abs(diagonal).argmax(axis=0)
+    rows = ((diagonal[0], a_xy, a_xz), (a_xy, diagonal[1], a_yz), (a_xz, a_yz, diagonal[2]))
+    vectors = unit(np.stack([np.choose(best, row) for row in rows], axis=1))
+    vectors[~vectors.any(axis=1), 0] = 1
+    return vectors

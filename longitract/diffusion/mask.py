@@ -1,0 +1,135 @@
+"""The brain mask.
+
+It starts from the mean diffusion-weighted image, where brain is bright and scalp, eyes and
+fluid are dark. dipy's `median_otsu` uses one threshold, which loses a coil-shaded centre.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.scan import DiffusionScan
+
+_DENOISE_MM = 1.5
+# Coil shading varies over centimetres; anatomy is finer.
+_SHADING_MM = 15.0
+# Tissue is what rises above this share of the way from the noise floor to the local brain level.
+_TISSUE_SHARE = 0.4
+# Scalp, optic nerves and ghosts hang on by bridges thinner than twice this.
+_BRIDGE_MM = 6.0
+# Sulci and cisterns narrower than twice this belong to the mask.
+_CLEFT_MM = 6.0
+# A block under this width in every direction is a crop from inside a head, not a head.
+_CROP_MM = 40.0
+
+
+def brain_mask(scan: DiffusionScan) -> Image:
+    """Brain tissue with the fluid it encloses, as a boolean image on the scan's grid."""
+    spacing = scan.grid.spacing
+    baseline = _finite(scan.b0().data)
+    weighted = _finite(scan.mean_weighted().data)
+    measured = (baseline > 0) & (weighted > 0)
+    if not measured.any():
+        raise InputError(f"{scan.name}: holds no signal. Check that it was converted properly.")
+    if (spacing * measured.shape).max() < _CROP_MM:
+        return Image(measured, scan.affine, scan.name)
+
+    smooth = ndimage.gaussian_filter(weighted, _DENOISE_MM / spacing, mode="nearest")
+    brain = _brain_tissue(smooth, spacing)
+    closed = _erode(_dilate(brain, _CLEFT_MM, spacing), _CLEFT_MM, spacing)
+    return Image(_fill_holes(closed) & measured, scan.affine, scan.name)
+
+
+def _finite(volume: Array) -> Array:
+    return np.ascontiguousarray(np.nan_to_num(volume, nan=0, posinf=0, neginf=0))
+
+
+def _brain_tissue(image: Array, spacing: Array) -> Array:
+    """Voxels that are bright beside the brain around them."""
+    # The square root keeps a bright rim near the coils from forming a class of its own.
+    roots = np.sqrt(np.clip(image, 0, np.percentile(image, 99.5)))
+    tissue = roots > _otsu(roots)
+    if tissue.all() or not tissue.any():
+        return image > 0
+    floor = np.median(image[~tissue])
+    # Start from the brighter part, so that the level is the brain's and not the neck muscles'.
+    brain = tissue & (image >= np.median(image[tissue]))
+    for _ in range(2):
+        level = _local_mean(image, brain, spacing)
+        brain = _main_body(image > floor + _TISSUE_SHARE * (level - floor), image, spacing)
+    return brain
+
+
+def _otsu(values: Array) -> float:
+    """The threshold with the greatest variance between the two classes."""
+    counts, edges = np.histogram(values, 128)
+    below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * edges[1:].astype(float))
+    separation = (moment[-1] * below / below[-1] - moment) ** 2
+    return float(edges[1 + np.argmax(separation / np.maximum(below * (below[-1] - below), 1))])
+
+
+def _local_mean(image: Array, where: Array, spacing: Array) -> Array:
+    """The smooth level of `image` in `where`, tending to its median far from there."""
+    step = np.maximum(1, (_SHADING_MM / 3 / spacing).astype(int))
+    coarse = tuple(slice(None, None, every) for every in step)
+    width = _SHADING_MM / (spacing * step)
+    weight = ndimage.gaussian_filter(where[coarse].astype(np.float32), width)
+    total = ndimage.gaussian_filter((image * where)[coarse], width)
+    level = (total + 0.01 * np.median(image[where])) / (weight + 0.01)
+    nearest = [
+        np.minimum((np.arange(size) + every // 2) // every, limit - 1)
+        for size, every, limit in zip(image.shape, step, level.shape, strict=True)
+    ]
+    return level[np.ix_(*nearest)]
+
+
+def _main_body(tissue: Array, image: Array, spacing: Array) -> Array:
+    """The tissue without what hangs on by thin bridges."""
+    solid = _fill_cavities(tissue)
+    labels, count = ndimage.label(_erode(solid, _BRIDGE_MM, spacing))
+    if not count:
+        return solid
+    sizes, signal = np.bincount(labels.ravel()), np.bincount(labels.ravel(), image.ravel())
+    signal[0] = 0
+    brightness = signal / np.maximum(sizes, 1)
+    # A hemisphere or the cerebellum may have come apart; scalp is smaller and muscle darker.
+    large, bright = signal > 0.03 * signal.max(), brightness > 0.65 * brightness[signal.argmax()]
+    core = (large & bright)[labels]
+    return solid & _dilate(core, _BRIDGE_MM + spacing.min(), spacing)
+
+
+def _dilate(mask: Array, radius_mm: float, spacing: Array) -> Array:
+    """Grow by a ball, as a distance transform cut off at the radius: one axis at a time."""
+    squared = np.where(mask, np.float32(0), np.float32(np.inf))
+    for axis, size in enumerate(spacing):
+        source = np.moveaxis(squared, axis, 0)
+        nearest = source.copy(order="K")
+        for step in range(1, int(radius_mm / size + 0.01) + 1):
+            farther = source + np.float32((step * size) ** 2)
+            np.minimum(nearest[step:], farther[:-step], out=nearest[step:])
+            np.minimum(nearest[:-step], farther[step:], out=nearest[:-step])
+        squared = np.moveaxis(nearest, 0, axis)
+    return squared <= (1.01 * radius_mm) ** 2
+
+
+def _erode(mask: Array, radius_mm: float, spacing: Array) -> Array:
+    """Shrink by a ball, except from the slab's faces, beyond which the brain goes on."""
+    return ~_dilate(~mask, radius_mm, spacing)
+
+
+def _fill_holes(mask: Array) -> Array:
+    """Fill cavities, including ventricles that a face of the slab cuts open."""
+    filled = mask.copy()
+    for axis in range(3):
+        slices = np.moveaxis(filled, axis, 0)
+        for face in (0, -1):
+            slices[face] = ndimage.binary_fill_holes(slices[face])
+    return _fill_cavities(filled)
+
+
+def _fill_cavities(mask: Array) -> Array:
+    """As scipy's `binary_fill_holes`, in one labelling instead of repeated dilation."""
+    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    return (labels != labels[0, 0, 0])[1:-1, 1:-1, 1:-1]
