@@ -11,6 +11,7 @@ from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.scan import DiffusionScan
+from longitract.diffusion.morphology import dilate, erode, fill_cavities, fill_holes
 
 _DENOISE_MM = 1.5
 # Coil shading varies over centimetres; anatomy is finer.
@@ -38,8 +39,8 @@ def brain_mask(scan: DiffusionScan) -> Image:
 
     smooth = ndimage.gaussian_filter(weighted, _DENOISE_MM / spacing, mode="nearest")
     brain = _brain_tissue(smooth, spacing)
-    closed = _erode(_dilate(brain, _CLEFT_MM, spacing), _CLEFT_MM, spacing)
-    return Image(_fill_holes(closed) & measured, scan.affine, scan.name)
+    closed = erode(dilate(brain, _CLEFT_MM, spacing), _CLEFT_MM, spacing)
+    return Image(fill_holes(closed) & measured, scan.affine, scan.name)
 
 
 def _finite(volume: Array) -> Array:
@@ -87,8 +88,8 @@ def _local_mean(image: Array, where: Array, spacing: Array) -> Array:
 
 def _main_body(tissue: Array, image: Array, spacing: Array) -> Array:
     """The tissue without what hangs on by thin bridges."""
-    solid = _fill_cavities(tissue)
-    labels, count = ndimage.label(_erode(solid, _BRIDGE_MM, spacing))
+    solid = fill_cavities(tissue)
+    labels, count = ndimage.label(erode(solid, _BRIDGE_MM, spacing))
     if not count:
         return solid
     sizes, signal = np.bincount(labels.ravel()), np.bincount(labels.ravel(), image.ravel())
@@ -97,39 +98,4 @@ def _main_body(tissue: Array, image: Array, spacing: Array) -> Array:
     # A hemisphere or the cerebellum may have come apart; scalp is smaller and muscle darker.
     large, bright = signal > 0.03 * signal.max(), brightness > 0.65 * brightness[signal.argmax()]
     core = (large & bright)[labels]
-    return solid & _dilate(core, _BRIDGE_MM + spacing.min(), spacing)
-
-
-def _dilate(mask: Array, radius_mm: float, spacing: Array) -> Array:
-    """Grow by a ball, as a distance transform cut off at the radius: one axis at a time."""
-    squared = np.where(mask, np.float32(0), np.float32(np.inf))
-    for axis, size in enumerate(spacing):
-        source = np.moveaxis(squared, axis, 0)
-        nearest = source.copy(order="K")
-        for step in range(1, int(radius_mm / size + 0.01) + 1):
-            farther = source + np.float32((step * size) ** 2)
-            np.minimum(nearest[step:], farther[:-step], out=nearest[step:])
-            np.minimum(nearest[:-step], farther[step:], out=nearest[:-step])
-        squared = np.moveaxis(nearest, 0, axis)
-    return squared <= (1.01 * radius_mm) ** 2
-
-
-def _erode(mask: Array, radius_mm: float, spacing: Array) -> Array:
-    """Shrink by a ball, except from the slab's faces, beyond which the brain goes on."""
-    return ~_dilate(~mask, radius_mm, spacing)
-
-
-def _fill_holes(mask: Array) -> Array:
-    """Fill cavities, including ventricles that a face of the slab cuts open."""
-    filled = mask.copy()
-    for axis in range(3):
-        slices = np.moveaxis(filled, axis, 0)
-        for face in (0, -1):
-            slices[face] = ndimage.binary_fill_holes(slices[face])
-    return _fill_cavities(filled)
-
-
-def _fill_cavities(mask: Array) -> Array:
-    """As scipy's `binary_fill_holes`, in one labelling instead of repeated dilation."""
-    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
-    return (labels != labels[0, 0, 0])[1:-1, 1:-1, 1:-1]
+    return solid & dilate(core, _BRIDGE_MM + spacing.min(), spacing)

@@ -1,0 +1,92 @@
+"""Quantitative anisotropy from generalised q-sampling (GQI), in scanner or template space.
+
+The spin distribution is that of dipy's `standard` method. dipy loops over voxels, scales QA by
+each scan's largest peak and has no QSDR, so the one matrix product is made here.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longitract.core.arrays import Array, unit
+from longitract.core.image import Image
+from longitract.core.progress import Progress, silent
+from longitract.core.scan import DiffusionScan
+from longitract.diffusion.voxels import map_voxels
+
+SAMPLING_LENGTH = 1.2
+# Six times the diffusivity of free water, in mm²/s.
+_SIX_D = 0.01506
+# Neighbouring directions are 8 degrees apart.
+_DIRECTIONS = 321
+# The share of the brain taken as pure fluid: a few millilitres, which the smallest ventricles hold.
+_WATER_SHARE = 0.01
+_CHUNK = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class TemplatePeaks:
+    """QA (n,) and the main fibre's direction (n, 3) in template axes; NaN outside the mask."""
+
+    qa: Array
+    directions: Array
+
+
+def quantitative_anisotropy(
+    scan: DiffusionScan, mask: Image, *, progress: Progress = silent
+) -> Image:
+    """The spin distribution's peak above its floor, in units of free water; NaN off the mask."""
+    kernel = spin_kernel(scan, hemisphere()) / np.float32(free_water_level(scan, mask))
+
+    def peak_height(signal: Array) -> Array:
+        return np.ptp(signal @ kernel, axis=1, keepdims=True)
+
+    qa = map_voxels(
+        peak_height, scan.data, mask.data, channels=1, stage="Computing QA", progress=progress
+    )
+    return Image(qa[..., 0], scan.affine, scan.name)
+
+
+def qsdr(
+    scan: DiffusionScan, mask: Image, points: Array, jacobians: Array, *, water: float | None = None
+) -> TemplatePeaks:
+    """GQI at template positions: ψ(u) = |J| ψ_scan(J u / |J u|).
+
+    `points` (n, 3) are those positions mapped into the scan's RAS space, and `jacobians`
+    (n, 3, 3) that mapping's derivative. `water` is `free_water_level`, if already known.
+    """
+    sphere = hemisphere()
+    kernel = spin_kernel(scan, sphere) / np.float32(water or free_water_level(scan, mask))
+    signal = Image(scan.data, scan.affine)
+    qa, directions = np.full(len(points), np.nan), np.full((len(points), 3), np.nan)
+    determinants = np.abs(np.linalg.det(jacobians))
+    inside = np.flatnonzero(mask.nearest(points).astype(bool) & (determinants > 0))
+    for start in range(0, len(inside), _CHUNK):
+        rows = inside[start : start + _CHUNK]
+        spins = signal.sample(points[rows]) @ kernel
+        # J only relabels the directions, so find the peak in the scan and carry it back.
+        peaks = sphere[spins.argmax(axis=1)]
+        qa[rows] = determinants[rows] * np.ptp(spins, axis=1)
+        directions[rows] = unit(np.linalg.solve(jacobians[rows], peaks[..., None])[..., 0])
+    directions[np.isnan(qa)] = np.nan
+    return TemplatePeaks(qa, directions)
+
+
+def spin_kernel(scan: DiffusionScan, directions: Array) -> Array:
+    """K (volume, direction) in ψ = S K, with K = sinc(L √(6 D b) g·u)."""
+    q = SAMPLING_LENGTH * np.sqrt(_SIX_D * scan.bvals)[:, None] * scan.bvecs
+    return np.sinc(q @ directions.T / np.pi).astype(np.float32)
+
+
+def free_water_level(scan: DiffusionScan, mask: Image) -> float:
+    """The spin distribution's level in fluid: where diffusion weighting takes away most signal."""
+    lost = np.where(mask.data, scan.b0().data - scan.mean_weighted().data, np.nan)
+    fluid = lost >= np.nanquantile(lost, 1 - _WATER_SHARE)
+    return float(np.nanmedian(scan.data[fluid] @ spin_kernel(scan, hemisphere()).mean(axis=1)))
+
+
+def hemisphere() -> Array:
+    """Evenly spread unit vectors with z > 0, on a golden-angle spiral."""
+    turn = np.arange(_DIRECTIONS) * np.pi * (3 - np.sqrt(5))
+    z = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
