@@ -1,0 +1,178 @@
+"""Running one task per person: here, in local processes, or on a dask cluster.
+
+Tasks return their results and write nothing into the result folder, so a worker that dies, or
+outlives the run, cannot damage it.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from typing import Any, Protocol, TypeVar
+
+from longitract.core.errors import InputError
+from longitract.core.threads import core_count, limit_threads
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Peak memory of a worker: the libraries, and this many copies of its largest scan.
+_BASE_BYTES = 1e9
+_SCAN_COPIES = 3
+_CONNECT_SECONDS = 20
+
+
+@dataclass(frozen=True)
+class Lost:
+    """Stands for the result of a task whose worker died each time it was tried."""
+
+    reason: str = "its worker process died, most likely from lack of memory. Try fewer --jobs."
+
+
+class Workers(Protocol):
+    """Somewhere to run tasks."""
+
+    def is_here(self, tasks: int) -> bool:
+        """Whether so many tasks run in this process, and so can report their progress."""
+
+    def run(
+        self, task: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Iterator[tuple[int, Result | Lost]]:
+        """Yield each item's index and result, as they finish."""
+
+
+def default_jobs(largest_scan_bytes: float) -> int:
+    """As many cores as the machine's memory can feed."""
+    if not hasattr(os, "sysconf"):
+        return min(core_count(), 2)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return max(1, min(core_count(), int(memory / (_BASE_BYTES + _SCAN_COPIES * largest_scan_bytes))))
+
+
+@contextmanager
+def start_workers(jobs: int, scheduler: str | None) -> Iterator[Workers]:
+    """`jobs` cores of this machine, or the cluster whose scheduler is at the given address."""
+    if scheduler is None:
+        yield _Local(jobs)
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs dask.distributed. Install LongiTract with its extra 'cluster'."
+        ) from None
+    with ExitStack() as stack:
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{scheduler}: no dask scheduler answers there ({error}). Check the address."
+            ) from error
+        yield _Cluster(stack.enter_context(client))
+
+
+@dataclass(frozen=True)
+class _Local:
+    jobs: int
+
+    def is_here(self, tasks: int) -> bool:
+        return min(self.jobs, tasks) < 2
+
+    def run(
+        self, task: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Iterator[tuple[int, Result | Lost]]:
+        if self.is_here(len(items)):
+            yield from (_call(task, index, item, self.jobs) for index, item in enumerate(items))
+            return
+        waiting = dict(enumerate(items))
+        while waiting:
+            try:
+                for index, result in self._pool(task, dict(waiting)):
+                    del waiting[index]
+                    yield index, result
+            except BrokenProcessPool:
+                # Any task that had started may be the cause, so each gets the machine to itself.
+                for index in list(islice(waiting, 2 * self.jobs)):
+                    try:
+                        yield from self._pool(task, {index: waiting.pop(index)})
+                    except BrokenProcessPool:
+                        yield index, Lost()
+
+    def _pool(
+        self, task: Callable[[Item], Result], items: dict[int, Item]
+    ) -> Iterator[tuple[int, Result]]:
+        from joblib import Parallel, delayed
+
+        threads = max(1, self.jobs // len(items))
+        pool = Parallel(self.jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        call = delayed(_call_for_parent)
+        yield from pool(call(os.getpid(), task, *entry, threads) for entry in items.items())
+
+
+@dataclass(frozen=True)
+class _Cluster:
+    client: Any
+
+    def is_here(self, tasks: int) -> bool:
+        return False
+
+    def run(
+        self, task: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Iterator[tuple[int, Result | Lost]]:
+        from distributed import KilledWorker, as_completed
+
+        # Wrapped, so that dask does not read an item's tuples and strings as its own task graph.
+        waiting = {
+            self.client.submit(_Sealed(task, index, item), pure=False): index
+            for index, item in enumerate(items)
+        }
+        for future in as_completed(list(waiting), loop=self.client.loop):
+            index = waiting.pop(future)
+            try:
+                yield future.result()
+            except KilledWorker:
+                yield index, Lost()
+            future.release()
+
+
+@dataclass(frozen=True, eq=False)
+class _Sealed:
+    task: Callable[[Any], Any]
+    index: int
+    item: Any
+
+    def __call__(self) -> tuple[int, Any]:
+        return _call(self.task, self.index, self.item, 1)
+
+
+def _call(task: Callable[[Item], Result], index: int, item: Item, threads: int) -> tuple[int, Result]:
+    # BLAS rounds differently on different numbers of threads, and tables must not depend on where
+    # they were made. SciPy brings a BLAS of its own, which must be loaded to be limited.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1), limit_threads(threads):
+        return index, task(item)
+
+
+def _call_for_parent(parent: int, *arguments: Any) -> tuple[int, Any]:
+    _end_with(parent)
+    return _call(*arguments)
+
+
+@cache
+def _end_with(parent: int) -> None:
+    """Make this worker stop when the run that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix" and os.getpid() != parent:
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,129 @@
+"""A result folder that survives a kill, a full disk and a second run.
+
+Files are published in groups, one for each person and one for the study. A ledger per group holds
+the checksum of every file written, so we can tell finished work from broken work, and our files
+from the user's. The ledger names a file before it appears, and gains its key only at the end.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from longitract.core.errors import OutputError
+from longitract.core.notices import warn
+from longitract.io.staging import StrPath, cannot_write
+
+STATE_FOLDER = ".longitract"
+
+Checksums = dict[str, list[str]]
+
+
+def checksum(path: Path) -> str:
+    """The SHA-256 of a file's content."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def files_in(folder: Path) -> dict[str, bytes]:
+    """The content of every file below `folder`, by relative path."""
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+class Workspace:
+    """A result folder. Only the process that holds its lock may publish."""
+
+    def __init__(self, folder: StrPath) -> None:
+        self.folder = Path(folder)
+        self._state = self.folder / STATE_FOLDER
+        self._incoming = self._state / "incoming"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder. The system frees the lock when the process ends, however it ends."""
+        created = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
+        lock = FileLock(self._state / "lock", blocking=False)
+        try:
+            self._state.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise OutputError(
+                f"{self.folder}: another run is writing here. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise cannot_write(self.folder, error) from error
+        try:
+            yield
+        finally:
+            unused = not any(self._state.glob("*.json"))
+            lock.release()
+            if unused:
+                shutil.rmtree(self._state, ignore_errors=True)
+                _remove_if_empty(created)
+
+    def is_finished(self, group: str, key: str) -> bool:
+        """Whether the group was published with this key and all its files are intact."""
+        stored_key, files = self._ledger(group)
+        return stored_key == key and all(self._holds(name, sums) for name, sums in files.items())
+
+    def publish(self, group: str, files: Mapping[str, bytes], key: str | None = None) -> None:
+        """Replace the group's files, in the order given. Without a key it is never reused."""
+        _, old = self._ledger(group)
+        new = {name: [hashlib.sha256(content).hexdigest()] for name, content in files.items()}
+        either = {name: old.get(name, []) + new.get(name, []) for name in old | new}
+        try:
+            self._write_ledger(group, None, either)
+            for name, content in files.items():
+                place = self.folder / name
+                if place.exists() and not self._holds(name, either[name]):
+                    _set_aside(place)
+                self._write(place, content)
+            for name in old.keys() - new.keys():
+                if self._holds(name, old[name]):
+                    (self.folder / name).unlink()
+                    _remove_if_empty([self.folder / up for up in Path(name).parents[:-1]])
+            self._write_ledger(group, key, new)
+        except OSError as error:
+            raise cannot_write(self.folder, error) from error
+
+    def _holds(self, name: str, checksums: list[str]) -> bool:
+        place = self.folder / name
+        return place.is_file() and checksum(place) in checksums
+
+    def _ledger(self, group: str) -> tuple[str | None, Checksums]:
+        try:
+            ledger = json.loads((self._state / f"{group}.json").read_bytes())
+            return ledger["key"], dict(ledger["files"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None, {}
+
+    def _write_ledger(self, group: str, key: str | None, files: Checksums) -> None:
+        ledger = json.dumps({"key": key, "files": files}, indent=0)
+        self._write(self._state / f"{group}.json", ledger.encode())
+
+    def _write(self, place: Path, content: bytes) -> None:
+        try:
+            self._incoming.write_bytes(content)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            self._incoming.replace(place)
+        finally:
+            self._incoming.unlink(missing_ok=True)
+
+
+def _set_aside(place: Path) -> None:
+    names = (place.with_name(f"kept-{number}_{place.name}") for number in count(1))
+    kept = next(name for name in names if not name.exists())
+    place.rename(kept)
+    warn(f"{place}: was not as LongiTract wrote it, so it is kept as {kept.name}.")
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
