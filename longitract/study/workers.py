@@ -51,7 +51,9 @@ def default_jobs(largest_scan_bytes: float) -> int:
     if not hasattr(os, "sysconf"):
         return min(core_count(), 2)
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return max(1, min(core_count(), int(memory / (_BASE_BYTES + _SCAN_COPIES * largest_scan_bytes))))
+    return max(
+        1, min(core_count(), int(memory / (_BASE_BYTES + _SCAN_COPIES * largest_scan_bytes)))
+    )
 
 
 @contextmanager
@@ -150,7 +152,9 @@ class _Sealed:
         return _call(self.task, self.index, self.item, 1)
 
 
-def _call(task: Callable[[Item], Result], index: int, item: Item, threads: int) -> tuple[int, Result]:
+def _call(
+    task: Callable[[Item], Result], index: int, item: Item, threads: int
+) -> tuple[int, Result]:
     # BLAS rounds differently on different numbers of threads, and tables must not depend on where
     # they were made. SciPy brings a BLAS of its own, which must be loaded to be limited.
     import scipy.linalg  # noqa: F401
