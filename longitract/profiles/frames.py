@@ -1,0 +1,88 @@
+"""Bringing profiles into one frame, one direction and one level, so that they can be matched."""
+
+import numpy as np
+
+from longitract.core.arrays import Array, lengths
+from longitract.profiles.sampling import known_mean, ratio
+
+# Position says which way a tract runs, unless its shape fits this many times better the other way.
+_CLEARLY_BETTER_FIT = 2.0
+# With no geometry, a profile is reversed only if it then correlates this well and this much better.
+_GOOD_CORRELATION = 0.8
+_CLEARLY_BETTER_CORRELATION = 0.7
+# Mean fibres that agree to this many mm are one set of nodes, as joint tracking gives.
+_SAME_POINT_MM = 1e-3
+
+
+def fit_rotations(points: Array, targets: Array) -> Array:
+    """The rotations (row, 3, 3) that best lay each mean fibre (row, node, 3) on its target."""
+    moving, fixed = _centred(points, targets)
+    left, _, right = np.linalg.svd(fixed.swapaxes(1, 2) @ moving)
+    left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]
+    return left @ right
+
+
+def turned(vectors: Array, rotations: Array) -> Array:
+    """Each row of vectors (row, node, 3) turned by its own rotation."""
+    return vectors @ rotations.swapaxes(1, 2)
+
+
+def laid_on(points: Array, targets: Array) -> Array:
+    """Each mean fibre moved rigidly onto its target."""
+    moved = turned(points, fit_rotations(points, targets))
+    return moved + known_mean(targets - moved, axis=1)[:, None]
+
+
+def same_points(first: Array, second: Array) -> bool:
+    """Whether two mean fibres (node, 3) are the same nodes."""
+    if first.shape != second.shape:
+        return False
+    apart = np.abs(first - second)
+    return bool(np.isfinite(apart).any() and np.nanmax(apart) < _SAME_POINT_MM)
+
+
+def runs_backwards(
+    sizes: Array, target_sizes: Array, points: Array | None, target_points: Array | None
+) -> Array:
+    """Which profiles (row, node) run the other way from their targets.
+
+    Heads lie roughly alike in every scanner, so position decides. A symmetric tract fits its target
+    either way round, so shape overrules position only when the values do not disagree.
+    """
+    forwards, backwards = (correlation(way, target_sizes) for way in (sizes, sizes[:, ::-1]))
+    if points is None or target_points is None:
+        clear = backwards - forwards > _CLEARLY_BETTER_CORRELATION
+        return clear & (backwards > _GOOD_CORRELATION)
+    ways = (points, points[:, ::-1])
+    ahead, behind = (np.multiply(*_centred(way, target_points)).sum(axis=(1, 2)) for way in ways)
+    misfit = [known_mean(lengths(laid_on(way, target_points) - target_points), 1) for way in ways]
+    keep = (_CLEARLY_BETTER_FIT * misfit[0] < misfit[1]) & ~(backwards > forwards)
+    flip = (_CLEARLY_BETTER_FIT * misfit[1] < misfit[0]) & ~(forwards > backwards)
+    return ((behind > ahead) | flip) & ~keep
+
+
+def correlation(first: Array, second: Array) -> Array:
+    """Pearson's r between rows (row, node), over the nodes both have."""
+    a, b = _centred(first, second)
+    return ratio((a * b).sum(axis=1), lengths(a) * lengths(b))
+
+
+def levelled(profiles: Array, targets: Array) -> Array:
+    """Profiles (row, node, channel) at their targets' overall level, for matching only.
+
+    Otherwise a tract that is low throughout would be warped towards the target's low parts.
+    """
+    if profiles.shape[2] == 1:
+        return profiles + np.nan_to_num(known_mean(targets - profiles, axis=1))[:, None]
+    own, wanted = lengths(profiles), lengths(targets)
+    both = np.isfinite(own + wanted)
+    gain = ratio(np.where(both, wanted, 0).sum(axis=1), np.where(both, own, 0).sum(axis=1))
+    return profiles * np.nan_to_num(gain, nan=1)[:, None, None]
+
+
+def _centred(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both about their means over the nodes they share, and zero elsewhere."""
+    shared = np.isfinite(first + second)
+    a, b = (np.where(shared, side, np.nan) for side in (first, second))
+    a, b = (np.nan_to_num(side - known_mean(side, axis=1)[:, None]) for side in (a, b))
+    return a, b

@@ -1,0 +1,119 @@
+"""One tract's profiles in many scans, and the curves by which they are aligned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from longitract.core.arrays import Array, lengths
+from longitract.core.profile import FFDD_SUFFIX, NORMAL_COLUMNS, POINT_COLUMNS, Profile
+from longitract.profiles.sampling import mean_by, sample
+
+MNI_COLUMNS = ("mni_x", "mni_y", "mni_z")
+NOT_METRICS = (*POINT_COLUMNS, *NORMAL_COLUMNS, *MNI_COLUMNS, "arc_mm", "n_fibers", "coverage")
+
+# One alignment serves all of a tract's metrics. The first of these that exists guides it.
+_GUIDES = ("fa_ffdd", "fa")
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Guide vectors (row, node, 1 or 3) and, where the table has them, points (row, node, 3)."""
+
+    vectors: Array
+    points: Array | None
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def __getitem__(self, rows: Array | slice) -> Curves:
+        return Curves(self.vectors[rows], None if self.points is None else self.points[rows])
+
+    @property
+    def sizes(self) -> Array:
+        """The guide metric itself, (row, node)."""
+        return self.vectors[..., 0] if self.vectors.shape[2] == 1 else lengths(self.vectors)
+
+    def at(self, positions: Array, backwards: Array | None = None) -> Curves:
+        """The curves at fractional nodes. Vectors of rows read `backwards` point the other way."""
+        vectors = sample(self.vectors, positions)
+        if backwards is not None and vectors.shape[2] > 1:
+            vectors[backwards] *= -1
+        return Curves(vectors, None if self.points is None else sample(self.points, positions))
+
+    def mean_by(self, owner: Array, owners: int) -> Curves:
+        """The mean of each owner's rows."""
+        points = None if self.points is None else mean_by(self.points, owner, owners)
+        return Curves(mean_by(self.vectors, owner, owners), points)
+
+
+@dataclass(frozen=True, eq=False)
+class TractSet:
+    """The node table's numeric columns as (scan, node), padded with NaN.
+
+    `counts` is each scan's number of nodes, and `first_node` the nodeID of the first.
+    """
+
+    name: str
+    columns: Mapping[str, Array]
+    counts: Array
+    first_node: int = 0
+
+    @classmethod
+    def from_profiles(cls, profiles: Sequence[Profile], name: str = "tract") -> TractSet:
+        """Stack the columns that all of the profiles have."""
+        counts = np.array([len(profile) for profile in profiles])
+        tables = [profile.columns() for profile in profiles]
+        columns = {}
+        for column in (key for key in tables[0] if all(key in table for table in tables)):
+            columns[column] = np.full((len(profiles), counts.max()), np.nan)
+            for row, table in zip(columns[column], tables, strict=True):
+                row[: len(table[column])] = table[column]
+        return cls(name, columns, counts)
+
+    @property
+    def metrics(self) -> list[str]:
+        """The columns that are measurements, not geometry."""
+        return [name for name in self.columns if name not in NOT_METRICS]
+
+    @property
+    def present(self) -> Array:
+        """Which scans have any measurement of this tract."""
+        return np.any([self.has(metric) for metric in self.metrics], axis=0)
+
+    def has(self, column: str) -> Array:
+        """Which scans have any value in a column."""
+        if column not in self.columns:
+            return np.zeros(len(self.counts), bool)
+        return np.asarray(np.isfinite(self.columns[column]).any(axis=1))
+
+    def triple(self, names: Sequence[str]) -> Array | None:
+        """Three columns as (scan, node, 3), or None unless every measured scan has them."""
+        present = self.present
+        if not (present.any() and all(self.has(name)[present].all() for name in names)):
+            return None
+        return np.stack([self.columns[name] for name in names], axis=-1)
+
+    def vectors(self, metric: str) -> Array:
+        """A metric as (scan, node, channel): a vector for FFD and FFDD, otherwise the scalar."""
+        values = self.columns[metric][..., None]
+        is_flux = metric == "ffd" or metric.endswith(FFDD_SUFFIX)
+        normals = self.triple(NORMAL_COLUMNS) if is_flux else None
+        # Without points there is no way to bring the normals into one frame.
+        return values if normals is None or self.triple(POINT_COLUMNS) is None else values * normals
+
+    def curves(self, guide: str) -> Curves:
+        """What alignment sees of each scan."""
+        return Curves(self.vectors(guide), self.triple(POINT_COLUMNS))
+
+    def default_guide(self, wanted: Sequence[str] = ()) -> str:
+        """FA-FFDD, else FA, else any FFDD, else the first wanted metric: whichever most have."""
+        fluxes = [name for name in self.metrics if name.endswith(FFDD_SUFFIX)]
+        order = (*_GUIDES, *fluxes, *wanted, *self.metrics)
+        return max(order, key=lambda name: self.has(name).sum())
+
+    def end_to_end(self, nodes: int) -> Array:
+        """`nodes` equally spaced positions from each scan's first node to its last."""
+        return np.maximum(self.counts - 1, 0)[:, None] * np.linspace(0, 1, nodes)

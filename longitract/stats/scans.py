@@ -1,0 +1,142 @@
+"""From a node table to arrays, and from arrays back to long tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.profile import ID_COLUMNS
+from longitract.profiles.tract_set import NOT_METRICS, TractSet
+
+# Alignment needs the square of this in memory; real profiles have a few hundred nodes.
+_MOST_NODES = 5000
+_QUALITIES = ("good", "doubtful", "missing")
+
+
+@dataclass(frozen=True, eq=False)
+class Scans:
+    """Who each scan belongs to. A person's scans lie together, in the order of their visits."""
+
+    subjects: Array
+    sessions: Array
+    person: Array
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    @property
+    def people(self) -> Array:
+        """Each person's subjectID."""
+        return self.subjects[self.visit == 0]
+
+    @property
+    def visit(self) -> Array:
+        """The place of each scan among its person's visits, from 0."""
+        return np.arange(len(self)) - np.searchsorted(self.person, self.person)
+
+    def first_with(self, present: Array) -> Array:
+        """For each scan, its person's first scan that is `present`; -1 if there is none."""
+        first = np.full(len(self.people), -1)
+        rows = np.flatnonzero(present)
+        people, places = np.unique(self.person[rows], return_index=True)
+        first[people] = rows[places]
+        return first[self.person]
+
+    def identifiers(self, rows: Array | slice = slice(None)) -> dict[str, Array]:
+        """The subjectID and sessionID columns of some scans, as (scan, 1)."""
+        return {"subjectID": self.subjects[rows, None], "sessionID": self.sessions[rows, None]}
+
+    def label(self, row: int) -> str:
+        """A scan's name in a message."""
+        return f"{self.subjects[row]} {self.sessions[row]}".strip()
+
+
+class NodeTable:
+    """A node table, checked and indexed. Visits keep the order in which the table has them."""
+
+    def __init__(self, nodes: pd.DataFrame) -> None:
+        lacking = [name for name in ID_COLUMNS if name not in nodes and name != "sessionID"]
+        if lacking or nodes.empty:
+            cause = f"has no column {', '.join(lacking)}" if lacking else "has no rows"
+            raise InputError(f"The node table {cause}. Use a table that `longitract run` wrote.")
+        self._nodes = nodes
+        self._scan, self.scans = _index_scans(nodes)
+        self._tract, tracts = pd.factorize(nodes["tractID"].astype(str))
+        self.tract_names: list[str] = list(tracts)
+        numeric = (name for name in nodes if pd.api.types.is_numeric_dtype(nodes[name]))
+        self._columns = [name for name in numeric if name not in (*ID_COLUMNS, "source_node")]
+        self.metrics = [name for name in self._columns if name not in NOT_METRICS]
+        if not self.metrics:
+            raise InputError("The node table has no column of measurements. Add one, such as fa.")
+
+    def tracts(self) -> Iterator[TractSet]:
+        """Each tract, with a row for every scan in the table."""
+        for code, name in enumerate(self.tract_names):
+            rows = self._tract == code
+            yield self._stack(name, self._nodes[rows], self._scan[rows])
+
+    def quality(self, tract: TractSet) -> Array:
+        """Each scan's verdict on a tract: the table's, or missing where it has no values."""
+        verdict = np.full(len(self.scans), "", object)
+        if "quality" in self._nodes:
+            rows = self._tract == self.tract_names.index(tract.name)
+            for quality in _QUALITIES:
+                verdict[self._scan[rows][self._nodes["quality"][rows].isin([quality])]] = quality
+        verdict[~tract.present] = "missing"
+        return verdict
+
+    def _stack(self, name: str, rows: pd.DataFrame, scan: Array) -> TractSet:
+        node = rows["nodeID"].to_numpy(np.int64)
+        first = int(node.min())
+        node, width = node - first, int(node.max()) - first + 1
+        if width > _MOST_NODES:
+            raise InputError(
+                f"Tract {name} has nodeID {first} to {first + width - 1}, more than {_MOST_NODES} "
+                "nodes. Number the nodes of each profile 0, 1, 2, ..."
+            )
+        repeats = np.bincount(scan * width + node)
+        if repeats.max() > 1:
+            row, at = divmod(int(repeats.argmax()), width)
+            raise InputError(
+                f"The node table repeats node {at + first} of {name} for {self.scans.label(row)}. "
+                "Give each visit its own sessionID."
+            )
+        columns = {}
+        for column in self._columns:
+            values = rows[column].to_numpy(float, na_value=np.nan)
+            columns[column] = np.full((len(self.scans), width), np.nan)
+            columns[column][scan, node] = np.where(np.isfinite(values), values, np.nan)
+        counts = np.zeros(len(self.scans), int)
+        np.maximum.at(counts, scan, node + 1)
+        return TractSet(name, columns, counts, first)
+
+
+def long_table(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A table with one row for each element of the arrays, which are broadcast together."""
+    arrays = [np.asarray(v, object if isinstance(v, str) else None) for v in columns.values()]
+    spread = np.broadcast_arrays(*arrays)
+    return pd.DataFrame({name: part.ravel() for name, part in zip(columns, spread, strict=True)})
+
+
+def joined(tables: Iterable[pd.DataFrame], columns: Iterable[str]) -> pd.DataFrame:
+    """The tables one under another, with these columns even when there is no row."""
+    filled = [table for table in tables if len(table)]
+    whole = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
+    return whole.reindex(columns=list(columns))
+
+
+def _index_scans(nodes: pd.DataFrame) -> tuple[Array, Scans]:
+    person, subjects = pd.factorize(nodes["subjectID"].astype(str))
+    labels = nodes["sessionID"] if "sessionID" in nodes else pd.Series("", nodes.index)
+    session, sessions = pd.factorize(labels.astype(object).where(labels.notna(), "").astype(str))
+    scan, keys = pd.factorize(person * len(sessions) + session)
+    order = np.argsort(keys // len(sessions), kind="stable")
+    owner, visit = np.divmod(keys[order], len(sessions))
+    scans = Scans(np.asarray(subjects, object)[owner], np.asarray(sessions, object)[visit], owner)
+    return np.argsort(order)[scan], scans
