@@ -1,0 +1,161 @@
+"""Choosing fibres by the regions they pass through, and cutting them at end regions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.regions import Region, TractRegions
+
+# Segments that share one bounding box in the index.
+_RUN = 8
+_RUNS_PER_PASS = 8192
+# Absorbs the rounding of float32 coordinates, and the least thickness a region is given.
+_MARGIN_MM = 0.01
+
+
+def select_fibres(bundle: Bundle, regions: TractRegions, *, trim: bool = True) -> Bundle:
+    """The fibres that belong to a tract; with `trim`, cut at its end regions."""
+    return FibreIndex(bundle).select(regions, trim=trim)
+
+
+class FibreIndex:
+    """Bounding boxes of short runs of each fibre. Build it once, then move regions freely."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self.bundle = bundle
+        runs = np.where(bundle.counts > 0, np.maximum(1, (bundle.counts + _RUN - 2) // _RUN), 0)
+        self._fibre = np.repeat(np.arange(len(bundle)), runs)
+        order = np.arange(len(self._fibre)) - np.repeat(np.cumsum(runs) - runs, runs)
+        self._first = bundle.offsets[self._fibre] + order * _RUN
+        self._last = np.minimum(self._first + _RUN, bundle.offsets[self._fibre + 1] - 1)
+        low = bundle.points.take(self._first, axis=0)
+        high = low.copy()
+        for step in range(1, _RUN + 1):
+            points = bundle.points.take(np.minimum(self._first + step, self._last), axis=0)
+            np.fmin(low, points, out=low)
+            np.fmax(high, points, out=high)
+        self._low, self._high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
+
+    def select(self, regions: TractRegions, *, trim: bool = True) -> Bundle:
+        """The fibres that belong to a tract; with `trim`, cut at its end regions."""
+        chosen = self.bundle.select(self.matching(regions))
+        return trim_fibres(chosen, regions) if trim else chosen
+
+    def matching(self, regions: TractRegions) -> Array:
+        """Whether each fibre belongs to a tract."""
+        chosen = np.ones(len(self.bundle), bool)
+        if regions.seed:
+            chosen = np.any([self.touching(region) for region in regions.seed], axis=0)
+        for region in (*regions.include, *regions.end):
+            chosen = self.touching(region, among=chosen)
+        for region in regions.exclude:
+            chosen &= ~self.touching(region, among=chosen)
+        return chosen
+
+    def touching(self, region: Region, *, among: Array | None = None) -> Array:
+        """Whether each fibre touches a region, between its points too; False if not `among`."""
+        touches = np.zeros(len(self.bundle), bool)
+        runs = self._runs_near(region)
+        if among is not None:
+            runs = runs[among[self._fibre[runs]]]
+        # One point a run settles most fibres, and leaves few segments to be tested.
+        inside = region.contains(self.bundle.points.take(self._first[runs], axis=0))
+        touches[self._fibre[runs[inside]]] = True
+        touches[self._passages(region, runs[~touches[self._fibre[runs]]])[0]] = True
+        return touches
+
+    def passages(self, region: Region) -> tuple[Array, Array, Array]:
+        """For each segment in a region: its fibre, and where it enters and leaves.
+
+        Places are fractional indices into the bundle's points, and ascend.
+        """
+        return self._passages(region, self._runs_near(region))
+
+    def _runs_near(self, region: Region) -> Array:
+        low, high = np.array(region.bounds(), np.float32)[..., None]
+        near = (self._high >= low - _MARGIN_MM) & (self._low <= high + _MARGIN_MM)
+        return np.flatnonzero(near.all(axis=0))
+
+    def _passages(self, region: Region, runs: Array) -> tuple[Array, Array, Array]:
+        points = self.bundle.points
+        found = []
+        for block in np.array_split(runs, len(runs) // _RUNS_PER_PASS + 1):
+            first, last = self._first[block], self._last[block]
+            run, step = np.nonzero(np.arange(_RUN) < np.maximum(last - first, 1)[:, None])
+            start = first[run] + step
+            stop = np.minimum(start + 1, last[run])
+            enter, leave = region.passage(points.take(start, axis=0), points.take(stop, axis=0))
+            hit = np.isfinite(enter)
+            start, span = start[hit], (stop - start)[hit]
+            fibre = self._fibre[block[run[hit]]]
+            found.append((fibre, start + enter[hit] * span, start + leave[hit] * span))
+        fibre, enter, leave = (np.concatenate(part) for part in zip(*found, strict=True))
+        return fibre, enter, leave
+
+
+def trim_fibres(bundle: Bundle, regions: TractRegions) -> Bundle:
+    """Cut fibres that belong to a tract at its end regions, and start them at the first.
+
+    With two ends, the shortest stretch from one to the other stays. With one, the side that holds
+    the first include or seed region stays, or else the longer side.
+    """
+    if len(regions.end) > 2:
+        raise InputError(f"A tract has at most two end regions, not {len(regions.end)}.")
+    if not regions.end or not len(bundle):
+        return bundle
+    index = FibreIndex(bundle)
+    if len(regions.end) == 2:
+        return cut_fibres(bundle, *_shortest_stretch(index, *regions.end))
+
+    first, last = bundle.offsets[:-1], bundle.offsets[1:] - 1
+    enter, leave = _extent(index, regions.end[0])
+    forward = last - leave >= enter - first
+    for anchor in (*regions.include, *regions.seed)[:1]:
+        reached, left = _extent(index, anchor)
+        forward = np.where((left > leave) != (reached < enter), left > leave, forward)
+    return cut_fibres(bundle, np.where(forward, leave, enter), np.where(forward, last, first))
+
+
+def cut_fibres(bundle: Bundle, start: Array, stop: Array) -> Bundle:
+    """The stretches from `start` to `stop`, which are fractional indices into the points.
+
+    A stretch of no length is dropped. A cut point takes the point data of the one it replaces.
+    """
+    real = np.abs(stop - start) > 1e-6
+    start, stop = start[real], stop[real]
+    forward = stop > start
+    low = np.floor(np.minimum(start, stop)).astype(np.intp)
+    high = np.ceil(np.maximum(start, stop)).astype(np.intp)
+    pieces = bundle.pieces(np.where(forward, low, high), high - low + 1, np.where(forward, 1, -1))
+    points = pieces.points.copy()
+    for place, cut in ((pieces.offsets[:-1], start), (pieces.offsets[1:] - 1, stop)):
+        before, after = bundle.points[cut.astype(np.intp)], bundle.points[np.ceil(cut).astype(int)]
+        points[place] = before + (cut % 1)[:, None] * (after - before)
+    return replace(pieces, points=points)
+
+
+def _extent(index: FibreIndex, region: Region) -> tuple[Array, Array]:
+    """Where each fibre is first and last in a region; NaN if never."""
+    fibre, enter, leave = index.passages(region)
+    first, last = np.full((2, len(index.bundle)), np.nan)
+    np.fmin.at(first, fibre, enter)
+    np.fmax.at(last, fibre, leave)
+    return first, last
+
+
+def _shortest_stretch(index: FibreIndex, origin: Region, goal: Region) -> tuple[Array, Array]:
+    """Where each fibre leaves `origin` and reaches `goal`, on its shortest way between them."""
+    passages = index.passages(origin), index.passages(goal)
+    in_goal = np.repeat([False, True], [len(fibre) for fibre, _, _ in passages])
+    fibre, enter, leave = (np.concatenate(part) for part in zip(*passages, strict=True))
+    order = np.argsort(enter, kind="stable")
+    fibre, enter, leave, in_goal = fibre[order], enter[order], leave[order], in_goal[order]
+    gap = enter[1:] - leave[:-1]
+    change = np.flatnonzero((fibre[1:] == fibre[:-1]) & (in_goal[1:] != in_goal[:-1]) & (gap > 0))
+    change = change[np.lexsort((gap[change], fibre[change]))]
+    best = change[np.unique(fibre[change], return_index=True)[1]]
+    before, after, backwards = leave[best], enter[best + 1], in_goal[best]
+    return np.where(backwards, after, before), np.where(backwards, before, after)

@@ -1,0 +1,172 @@
+"""Deterministic tracking along the principal direction of the interpolated tensor.
+
+All fibres advance together, which is many times faster than dipy's one fibre at a time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.progress import Event, Progress, silent
+from longitract.core.sampler import Sampler
+from longitract.core.threads import thread_map
+from longitract.diffusion.tensor import Tensors
+from longitract.profiles.flux import principal_axes
+
+_SEEDS_PER_BATCH = 16384
+# A fibre stops where voxels of the mask supply less than this share of the tensor.
+_LEAST_SUPPORT = 0.5
+
+
+@dataclass(frozen=True)
+class TrackingRules:
+    """A fibre ends where FA falls to `min_fa`, or it turns by over `max_angle` degrees a step."""
+
+    min_fa: float = 0.2
+    max_angle: float = 30.0
+    step_mm: float = 1.0
+    min_length_mm: float = 10.0
+    max_length_mm: float = 250.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.min_fa < 1 and 0 < self.max_angle <= 90 and 0.05 <= self.step_mm <= 5):
+            raise InputError(
+                "Tracking needs a least FA between 0 and 1, a greatest angle above 0 and up to 90 "
+                f"degrees and a step of 0.05 to 5 mm, not {self.min_fa}, {self.max_angle} and "
+                f"{self.step_mm}."
+            )
+
+
+DEFAULT_RULES = TrackingRules()
+
+
+def track(
+    tensors: Tensors,
+    seeds: Array,
+    *,
+    rules: TrackingRules = DEFAULT_RULES,
+    progress: Progress = silent,
+) -> Bundle:
+    """One fibre through each RAS seed (n, 3) that gives one long enough, in the seeds' order."""
+    return Tracker(tensors).follow(seeds, rules=rules, progress=progress)[0]
+
+
+class Tracker:
+    """Tensors prepared for tracking from one set of seeds after another."""
+
+    def __init__(self, tensors: Tensors) -> None:
+        self.tensors = tensors
+        # In µm²/ms, so that third powers stay within the range of float32.
+        scaled = Image(tensors.components * np.float32(1000), tensors.affine)
+        brain = tensors.grid.to_world(np.argwhere(tensors.mask.data).astype(np.float32))
+        self._sampler = Sampler(scaled, around=brain.T)
+
+    def fa(self, points: Array) -> Array:
+        """The interpolated tensor's FA at points (n, 3); NaN outside the mask."""
+        return _anisotropy(self._tensors_at(np.ascontiguousarray(points.T)))
+
+    def follow(
+        self, seeds: Array, *, rules: TrackingRules = DEFAULT_RULES, progress: Progress = silent
+    ) -> tuple[Bundle, Array]:
+        """The fibres, and the index of each one's seed."""
+        seeds = np.asarray(seeds, np.float32).reshape(-1, 3)
+        batches = np.array_split(seeds, len(seeds) // _SEEDS_PER_BATCH + 1)
+        parts = []
+        for part in thread_map(lambda batch: self._follow_batch(batch, rules), batches):
+            parts.append(part)
+            progress(Event("Tracking", len(parts), len(batches)))
+        points, counts = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return Bundle.from_counts(points, counts[counts > 0]), np.flatnonzero(counts)
+
+    def _follow_batch(self, seeds: Array, rules: TrackingRules) -> tuple[Array, Array]:
+        """The points of each seed's fibre end to end, and their counts (0 for no fibre)."""
+        trail = self._walk(np.ascontiguousarray(seeds.T), rules)
+        steps = np.zeros(2 * len(seeds), np.intp)
+        for step, (walker, _) in enumerate(trail):
+            steps[walker] = step
+        ahead, behind = steps.reshape(2, -1)
+        length = (ahead + behind) * rules.step_mm
+        kept = (length > 0) & (length >= rules.min_length_mm) & (length <= rules.max_length_mm)
+        counts = np.where(kept, ahead + behind + 1, 0)
+
+        # Fibres that are dropped write to one spare place at the end.
+        total = counts.sum()
+        seed_place = np.tile(np.where(kept, np.cumsum(counts) - counts + behind, total), 2)
+        stride = np.concatenate([kept, -1 * kept])
+        points = np.empty((total + 1, 3), np.float32)
+        for step, (walker, position) in enumerate(trail):
+            points[seed_place[walker] + step * stride[walker]] = position.T
+        return points[:-1], counts
+
+    def _walk(self, seeds: Array, rules: TrackingRules) -> list[tuple[Array, Array]]:
+        """At each step, the walkers still going and their positions. Two leave every seed."""
+        axes = principal_axes(self._tensors_at(seeds))
+        position, heading = np.hstack([seeds, seeds]), np.hstack([axes, -axes])
+        walker = np.arange(position.shape[1])
+        straightest = np.cos(np.radians(rules.max_angle))
+        trail = []
+        for _ in range(int(rules.max_length_mm / rules.step_mm) + 2):
+            tensors = self._tensors_at(position)
+            direction = _principal_direction(tensors, heading)
+            going = (_anisotropy(tensors) > rules.min_fa) & (_dot(direction, heading) > straightest)
+            if not going.all():
+                walker = walker[going]
+                position, heading, direction = (
+                    values.compress(going, axis=1) for values in (position, heading, direction)
+                )
+            if not len(walker):
+                break
+            trail.append((walker, position))
+            # Adams-Bashforth: second order for one evaluation, so no drift outwards in a bend.
+            step = 3 * direction - heading
+            position = position + step * (rules.step_mm / np.sqrt(_dot(step, step)))
+            heading = direction
+        return trail
+
+    def _tensors_at(self, points: Array) -> Array:
+        tensors, support = self._sampler.with_support(points)
+        tensors[0, support < _LEAST_SUPPORT] = np.nan
+        return tensors
+
+
+def _anisotropy(tensors: Array) -> Array:
+    trace = tensors[0] + tensors[3] + tensors[5]
+    shear = tensors[[1, 2, 4]]
+    squares = _dot(tensors, tensors) + _dot(shear, shear)
+    return np.sqrt(np.maximum(1.5 - 0.5 * trace * trace / squares, 0))
+
+
+def _principal_direction(tensors: Array, heading: Array) -> Array:
+    """The principal eigenvector v on the side of `heading`, as adj(D - λ₁I) ∝ v vᵀ applied to it.
+
+    Knowing the heading saves the choice of column and the float64 that `eigenvector` needs.
+    """
+    xx, xy, xz, yy, yz, zz = tensors
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    xy2, xz2, yz2 = xy * xy, xz * xz, yz * yz
+    spread = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy2 + xz2 + yz2)) / 6) + 1e-9
+    determinant = xx * (yy * zz - yz2) - zz * xy2 - yy * xz2 + 2 * xy * xz * yz
+    cosine = np.fmin(np.fmax(determinant / (2 * spread * spread * spread), -1), 1)
+    largest = 2 * spread * np.cos(np.arccos(cosine) / 3)
+    xx, yy, zz = xx - largest, yy - largest, zz - largest
+    a_xy, a_xz, a_yz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    x, y, z = heading
+    direction = np.array(
+        [
+            (yy * zz - yz2) * x + a_xy * y + a_xz * z,
+            a_xy * x + (xx * zz - xz2) * y + a_yz * z,
+            a_xz * x + a_yz * y + (xx * yy - xy2) * z,
+        ]
+    )
+    return direction / np.sqrt(_dot(direction, direction) + 1e-30)
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("in,in->n", first, second)
