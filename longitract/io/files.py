@@ -1,0 +1,99 @@
+"""Opening a user's file, and turning whatever goes wrong into a message that names it."""
+
+import bz2
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
+from pathlib import Path
+
+from longitract.core.errors import InputError, LongiTractError
+from longitract.io.staging import StrPath
+
+GZIP_MAGIC = b"\x1f\x8b"
+_BZIP2_MAGIC = b"BZh"
+_COMPRESSED_SUFFIXES = (".gz", ".bz2")
+
+
+def existing_file(path: StrPath) -> Path:
+    """The path of an ordinary file that holds something."""
+    file = Path(path)
+    with reading(file, "a file"):
+        if file.is_dir():
+            raise InputError(f"{file}: is a folder, not a file. Give the file's own path.")
+        if file.is_symlink() and not file.exists():
+            raise InputError(
+                f"{file}: is a link to a file that is not there. "
+                "In a DataLad or git-annex dataset, get its content first."
+            )
+        if not file.is_file():
+            raise InputError(f"{file}: does not exist. Check the path.")
+        if file.stat().st_size == 0:
+            raise InputError(f"{file}: is empty. Copy or export it again.")
+    return file
+
+
+@contextmanager
+def reading(path: StrPath, kind: str) -> Iterator[None]:
+    """Report the block's failure as bad input. Format libraries raise errors of every class."""
+    try:
+        yield
+    except LongiTractError:
+        raise
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: does not fit in memory. Check that it is intact, or use a larger computer."
+        ) from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            message = f"cannot be read ({error.strerror}). Check the path and its permissions."
+        else:
+            cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+            message = (
+                f"cannot be read as {kind} ({cause}). "
+                "It is damaged or in another format: copy or export it again."
+            )
+        raise InputError(f"{path}: {message}") from error
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """The start of a file, as stored."""
+    with reading(path, "a file"), path.open("rb") as stream:
+        return stream.read(count)
+
+
+@contextmanager
+def open_unpacked(
+    path: Path, *, start: int = 0, packed: bool | None = None
+) -> Iterator[BufferedIOBase]:
+    """The bytes from `start` on, decompressed. Unless told, content says whether they need it."""
+    with path.open("rb") as stream:
+        stream.seek(start)
+        magic = stream.read(10)
+        stream.seek(start)
+        if packed is not False and magic.startswith(_BZIP2_MAGIC) and magic.endswith(b"1AY&SY"):
+            yield bz2.BZ2File(stream)
+        elif packed or (packed is None and magic.startswith(GZIP_MAGIC)):
+            yield gzip.GzipFile(fileobj=stream)
+        else:
+            yield stream
+
+
+def split_name(path: StrPath) -> tuple[str, str]:
+    """A file's stem and its lower-case extension: `A.NII.GZ` gives `A` and `.nii.gz`."""
+    file = Path(path)
+    packing = file.suffix.lower() if file.suffix.lower() in _COMPRESSED_SUFFIXES else ""
+    inner = Path(file.stem) if packing else file
+    return inner.stem, inner.suffix.lower() + packing
+
+
+def beside(path: Path, *names: str) -> Path | None:
+    """The first of `names` that lies in the same folder as `path`, in any letter case."""
+    for name in names:
+        exact = path.with_name(name)
+        if exact.is_file() or exact.is_symlink():
+            return exact
+    with reading(path.parent, "a folder"):
+        present = {entry.name.lower(): entry for entry in sorted(path.parent.iterdir())}
+    found = (present[name.lower()] for name in names if name.lower() in present)
+    return next((entry for entry in found if entry.is_file()), None)

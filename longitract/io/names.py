@@ -1,0 +1,109 @@
+"""Users' names for things: as file names, and visits' names in the order of time."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+
+from longitract.io.spelling import date_readings
+
+# File systems allow 255 bytes, and a file name may join three names.
+_LONGEST_BYTES = 60
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+_BASELINE, _UNNAMED, _FINAL = -1, 0, 9
+_STAGES = {
+    r"screen|sc$": -3,
+    r"pre|before": -2,
+    r"base|bl\d*$|initial|first|test$|acute": _BASELINE,
+    r"mid|during|in\W?season|second|sub\W?acute": 1,
+    r"post|after|re\W?(test|scan)|third|chronic": 2,
+    r"follow|fu\d*$|fourth": 3,
+    r"final|end|last": _FINAL,
+}
+_UNIT_DAYS = {
+    r"h|hrs?|hours?": 1 / 24,
+    r"d|days?": 1,
+    r"w|wks?|weeks?": 7,
+    r"m|mos?|mths?|months?": 365.25 / 12,
+    r"y|yrs?|years?": 365.25,
+}
+_AMOUNT = r"(\d+(?:\.\d+)?)"
+
+
+def safe_name(text: str) -> str:
+    """`text` as one part of a path on any system. A name that has to change gains a checksum."""
+    name = re.sub(r"[^\w.-]+", "_", text).strip("._-")
+    name = name.encode()[:_LONGEST_BYTES].decode(errors="ignore")
+    if name == text and name and not _WINDOWS_DEVICE.match(name):
+        return name
+    checksum = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+    return f"{name.replace('.', '_') or 'name'}-{checksum}"
+
+
+def natural_key(text: str) -> list[str | float]:
+    """A sort key that puts `2` before `10` and ignores letter case."""
+    parts = re.split(_AMOUNT, text.casefold())
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def visit_order(labels: Iterable[str]) -> list[str]:
+    """The distinct labels, earliest first. Labels that tell no order stay as they came."""
+    distinct = list(dict.fromkeys(labels))
+    return order_told_by(distinct) or distinct
+
+
+def order_told_by(labels: Sequence[str]) -> list[str] | None:
+    """Distinct labels in the order of their dates, numbers, durations or words, if they tell it."""
+    bare = {label: re.sub(r"^ses(sion)?[-_ ]", "", label.strip().casefold()) for label in labels}
+    dated = [
+        [label for _, label in sorted(zip(dates, labels, strict=True))]
+        for dates in date_readings(list(bare.values()))
+    ]
+    if dated:
+        return dated[0] if dated[0] == dated[-1] else None
+    stages: dict[int, dict[str, str]] = {}
+    for label, text in bare.items():
+        stages.setdefault(_stage(text), {})[label] = text
+    if _UNNAMED in stages and any(_UNNAMED < stage < _FINAL for stage in stages):
+        return None
+    ordered: list[str] = []
+    for stage in sorted(stages):
+        within = _order_within(stages[stage], before=stage < _BASELINE)
+        if within is None:
+            return None
+        ordered += within
+    return ordered
+
+
+def _stage(text: str) -> int:
+    stage = next((rank for words, rank in _STAGES.items() if re.match(words, text)), _UNNAMED)
+    return _UNNAMED if stage > _UNNAMED and _days(text) is not None else stage
+
+
+def _order_within(bare: dict[str, str], *, before: bool) -> list[str] | None:
+    days = {label: span for label, text in bare.items() if (span := _days(text)) is not None}
+    if len(days) == len(set(days.values())) == len(bare):
+        return sorted(days, key=days.__getitem__, reverse=before)
+    tidy = {
+        label: re.sub(r"(?<=\d)(st|nd|rd|th)|(?<!\d)[-_ ]", "", text)
+        for label, text in bare.items()
+    }
+    wordings = {re.sub(_AMOUNT, "", text) for text in tidy.values()}
+    lettered = {re.sub(r"(?<![a-z])[a-z]$", "", text) for text in bare.values()}
+    if len(wordings) == 1 or len(lettered) == 1:
+        return sorted(bare, key=lambda label: natural_key(tidy[label]))
+    return None
+
+
+def _days(text: str) -> float | None:
+    """The time that a label such as `6mo`, `week-2` or `1y6m` states."""
+    text = re.sub(r"^(pre|post|fu|follow\W?up)|(post|fu|follow\W?up).*$", "", text)
+    for form in (r"{amount}[-_ ]?(?:{unit})(?![a-z])", r"(?<![a-z])(?:{unit})[-_ ]?{amount}"):
+        spans = [
+            float(found[1]) * days
+            for unit, days in _UNIT_DAYS.items()
+            for found in re.finditer(form.format(amount=_AMOUNT, unit=unit), text)
+        ]
+        if spans:
+            return sum(spans)
+    return None

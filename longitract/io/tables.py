@@ -1,0 +1,190 @@
+"""Tables in and out: profiles, subjects, scans and atlas labels."""
+
+from __future__ import annotations
+
+import gzip
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from longitract.core.errors import InputError
+from longitract.core.notices import warn
+from longitract.core.profile import FFDD_SUFFIX, ID_COLUMNS, NORMAL_COLUMNS, POINT_COLUMNS
+from longitract.io.delimited import Sheet, column_key, open_sheet
+from longitract.io.files import split_name
+from longitract.io.label_lists import parse_labels
+from longitract.io.names import visit_order
+from longitract.io.profile_rows import parse_profile_rows
+from longitract.io.staging import StrPath, staged_file
+from longitract.io.table_values import identifiers, number_frame, plain_characteristics, text_frame
+from longitract.io.table_writer import table_text
+from longitract.io.text import read_text
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SUBJECT, SESSION, TRACT, NODE = ID_COLUMNS
+SCAN_FILE_COLUMNS = ("path", "reverse", "fieldmap")
+
+_PERSON = {
+    SUBJECT: ("subject", "participant_id", "participant", "sub", "subj", "patient_id", "id"),
+    SESSION: ("visit", "session", "visit_id", "ses", "timepoint"),
+}
+_SCALARS = ("fa", "md", "ad", "rd", "qa")
+_MEASURES = (*POINT_COLUMNS, "arc_mm", *NORMAL_COLUMNS, "n_fibers", "ffd", *_SCALARS)
+_NODE_COLUMNS = {
+    **_PERSON,
+    TRACT: ("tract", "bundle", "tract_name"),
+    NODE: ("node",),
+    **dict.fromkeys([*_MEASURES, *(scalar + FFDD_SUFFIX for scalar in _SCALARS), "quality"], ()),
+}
+_SCAN_COLUMNS = {
+    **_PERSON,
+    "path": ("dwi", "file", "filename", "file_path", "scan"),
+    "group": (),
+    "reverse": ("reverse_path",),
+    "fieldmap": ("fmap", "fieldmap_path"),
+    "date": ("acq_time", "scan_date", "visit_date"),
+}
+
+
+def read_table(path: StrPath) -> DataFrame:
+    """Any delimited table, with every cell as text and "" for an empty one."""
+    return text_frame(open_sheet(path, aliases={})).reset_index(drop=True)
+
+
+def write_table(frame: DataFrame, path: StrPath) -> None:
+    """Write UTF-8 CSV (tabs for `.tsv`) whose text no spreadsheet runs as a formula."""
+    extension = split_name(path)[1]
+    with staged_file(path) as staged, staged.open("wb") as stream:
+        for text in table_text(frame, "\t" if extension.startswith(".tsv") else ","):
+            piece = text.encode(errors="replace")
+            stream.write(gzip.compress(piece, 1, mtime=0) if extension.endswith(".gz") else piece)
+
+
+def find_column(columns: Iterable[str], name: str, source: StrPath) -> str:
+    """The column that a user means by `name`, whatever its letter case or punctuation."""
+    names = list(columns)
+    alike = [column for column in names if column_key(column) == column_key(name)]
+    if name in names or len(alike) == 1:
+        return name if name in names else alike[0]
+    raise InputError(f"{source}: has no column '{name}'. Choose from: {', '.join(names)}.")
+
+
+def read_node_table(path: StrPath) -> DataFrame:
+    """Profiles in AFQ's long format: identifiers as text, `nodeID` as integers, values as floats.
+
+    `sessionID` is "" when the file has none. Columns of words, such as `quality`, stay text.
+    """
+    sheet = open_sheet(path, aliases=_NODE_COLUMNS, required=(SUBJECT, TRACT, NODE))
+    frame = _identified(number_frame(sheet, text_columns=_word_columns(sheet)), sheet, TRACT)
+    nodes = frame[NODE] if frame[NODE].dtype.kind == "f" else frame[NODE].map(lambda _: np.nan)
+    if (wrong := ~(nodes.between(0, 2**31) & (nodes % 1 == 0))).any():
+        raise InputError(
+            f"{path}: line {wrong.idxmax()} has no whole number as its {NODE}. "
+            "Number each tract's nodes from 0."
+        )
+    frame[NODE] = nodes.astype(np.int64)
+    if (repeated := frame.duplicated(list(ID_COLUMNS))).any():
+        row = frame.loc[repeated.idxmax()]
+        raise InputError(
+            f"{path}: line {row.name} repeats node {row[NODE]} of {row[TRACT]} for {row[SUBJECT]}. "
+            f"Remove the repeat, or tell the visits apart in a {SESSION} column."
+        )
+    values = [name for name in frame.columns if name not in ID_COLUMNS]
+    for name in values:
+        if frame[name].dtype.kind == "f":
+            frame[name] = frame[name].where(np.isfinite(frame[name]))
+    return frame[[*ID_COLUMNS, *values]].reset_index(drop=True)
+
+
+def read_subjects(path: StrPath) -> DataFrame:
+    """One row per person: `subjectID`, then the other columns as text, "" where missing.
+
+    Numbers have decimal points. A table with a row per visit gives each person's first.
+    """
+    sheet = open_sheet(path, aliases=_PERSON, required=(SUBJECT,))
+    frame = _identified(text_frame(sheet), sheet)
+    others = [name for name in frame.columns if name not in (SUBJECT, SESSION)]
+    frame = frame[[SUBJECT, SESSION]].join(plain_characteristics(frame[others], sheet))
+    frame = frame.drop_duplicates()
+    if (repeated := frame.duplicated([SUBJECT, SESSION])).any():
+        line = repeated.idxmax()
+        raise InputError(
+            f"{path}: line {line} lists {frame[SUBJECT][line]} again, with other values. "
+            "Keep one row for each subject."
+        )
+    place = {
+        (subject, session): rank
+        for subject, sessions in frame.groupby(SUBJECT, sort=False)[SESSION]
+        for rank, session in enumerate(visit_order(sessions))
+    }
+    ranks = [place[visit] for visit in zip(frame[SUBJECT], frame[SESSION], strict=True)]
+    return one_row_each(frame.iloc[np.argsort(ranks, kind="stable")].drop(columns=SESSION))
+
+
+def one_row_each(visits: DataFrame) -> DataFrame:
+    """Each subject's first value in every column, from rows of text in the order of visits."""
+    filled = visits.where(visits != "").groupby(SUBJECT, sort=False, as_index=False)
+    return filled.first().fillna("").astype(str)
+
+
+def read_scan_table(path: StrPath) -> DataFrame:
+    """A study's scans as text, indexed by line: `subjectID`, `sessionID`, `path`, and the rest.
+
+    `group`, `reverse`, `fieldmap` and `date` have those names if present. Paths are as written.
+    """
+    sheet = open_sheet(path, aliases=_SCAN_COLUMNS, required=(SUBJECT, "path"))
+    frame = _identified(text_frame(sheet), sheet, complete=False)
+    as_written = (SUBJECT, SESSION, "date", *SCAN_FILE_COLUMNS)
+    own = [name for name in as_written if name in frame.columns]
+    return frame[own].join(plain_characteristics(frame.drop(columns=own), sheet))
+
+
+def read_profile_rows(path: StrPath, *, metric: str = "value") -> DataFrame:
+    """A file with one subject's profile on each line, as a node table named after the file.
+
+    Zeros that pad a row's ends are missing values. Rows without a name are numbered from 1.
+    """
+    import pandas as pd
+
+    names, values = parse_profile_rows(path)
+    subjects, nodes = values.shape
+    columns = (np.repeat(names, nodes), "", split_name(path)[0], np.tile(range(nodes), subjects))
+    return pd.DataFrame({**dict(zip(ID_COLUMNS, columns, strict=True)), metric: values.ravel()})
+
+
+def read_labels(path: StrPath) -> dict[int, str]:
+    """An atlas's name for each label value, from a list, a colour table or FSL's XML."""
+    labels = parse_labels(read_text(path), path)
+    if len(set(labels.values())) < len(labels):
+        warn(f"{path}: gives several labels the same name. Tell them apart by their numbers.")
+    return labels
+
+
+def _word_columns(sheet: Sheet) -> set[str]:
+    """The identifiers, and the columns that start with nothing but words."""
+    start = [cells for _, (_, cells) in zip(range(200), sheet.rows(), strict=False)]
+    words = {
+        name
+        for name, cells in zip(sheet.names, zip(*start, strict=True), strict=False)
+        if name not in _NODE_COLUMNS
+        and all(re.match(r"(?!(na|nan|n/a|inf|null|none)$)[a-z]", cell.lower()) for cell in cells)
+    }
+    return {SUBJECT, SESSION, TRACT, "quality", *words}
+
+
+def _identified(frame: DataFrame, sheet: Sheet, *others: str, complete: bool = True) -> DataFrame:
+    """The frame with a `sessionID` column. If `complete`, every row must name its subject."""
+    if frame.empty:
+        raise InputError(f"{sheet.path}: has a header but no rows. Check that it was saved whole.")
+    frame = frame.assign(**{SESSION: frame.get(SESSION, "")})
+    for name in (SUBJECT, SESSION, *others):
+        frame[name] = identifiers(frame[name])
+        if complete and name != SESSION and (empty := frame[name] == "").any():
+            raise InputError(
+                f"{sheet.path}: line {empty.idxmax()} has no {name}. Fill it in, or remove the line."
+            )
+    return frame
