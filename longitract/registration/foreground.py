@@ -1,0 +1,156 @@
+"""What registration uses of a scan: its contrasts, and the region that holds the head."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from longitract.core.arrays import Array, apply_affine
+from longitract.core.errors import InputError
+from longitract.core.image import Grid, Image
+from longitract.core.scan import DiffusionScan
+from longitract.registration.smoothing import Axes, blur, thinned
+
+Scan = Image | DiffusionScan
+
+_FEWEST_SLICES = 5
+_FEWEST_VOXELS = 200
+# The foreground is found on a grid of about this many voxels a side.
+_COARSE_SIDE = 45
+# Tissue is brighter than this share of its own median, even where a coil leaves it dark.
+_TISSUE_SHARE = 0.3
+_OUTLINE_POINTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """A scan's `contrasts` (NaN replaced by 0) and its `region`, whose voxels lie at `region_axes`.
+
+    `known` marks the voxels that have a value; None means all. `masked` says that the region is
+    the caller's mask, not the foreground.
+    """
+
+    name: str
+    grid: Grid
+    contrasts: Sequence[Array]
+    known: Array | None
+    region: Array
+    region_axes: Axes
+    masked: bool
+
+    def affine_of(self, axes: Axes) -> Array:
+        """The voxel-to-RAS matrix of a block of this scan."""
+        block = np.diag([*(axis[1] - axis[0] for axis in axes), 1.0])
+        block[:3, 3] = [axis[0] for axis in axes]
+        return self.grid.affine @ np.diag([*(1 / self.grid.spacing), 1.0]) @ block
+
+    @property
+    def mask(self) -> Image:
+        """The region as an image."""
+        return Image(self.region, self.affine_of(self.region_axes), self.name)
+
+    @cached_property
+    def volume_mm3(self) -> float:
+        """The size of the region."""
+        voxel = abs(np.linalg.det(self.affine_of(self.region_axes)))
+        return float(np.count_nonzero(self.region) * voxel)
+
+    @cached_property
+    def points(self) -> Array:
+        """RAS points (n, 3) spread evenly through the region."""
+        voxels = np.flatnonzero(self.region)
+        chosen = voxels[np.linspace(0, len(voxels) - 1, _OUTLINE_POINTS).astype(np.intp)]
+        indices = np.column_stack(np.unravel_index(chosen, self.region.shape))
+        return apply_affine(self.affine_of(self.region_axes), indices)
+
+    @cached_property
+    def centre(self) -> Array:
+        """The region's centroid."""
+        return self.points.mean(axis=0)
+
+
+def voxel_axes(grid: Grid) -> list[Array]:
+    """The positions of a grid's voxels along its own axes."""
+    return [np.arange(size) * step for size, step in zip(grid.shape, grid.spacing, strict=True)]
+
+
+def main_contrast(scan: Scan) -> Image:
+    """The image that stands for a scan: itself, or its b0 (its mean volume if it has no b0)."""
+    if isinstance(scan, DiffusionScan):
+        return scan.b0() if scan.is_baseline.any() else scan.mean_weighted()
+    if scan.data.ndim != 3:
+        raise InputError(
+            f"{scan.name}: has {scan.data.ndim} dimensions and no gradient table. "
+            "Give a 3D image, or put the scan's .bval and .bvec beside it."
+        )
+    return scan
+
+
+def has_both_contrasts(scan: Scan) -> bool:
+    """Whether the scan has unweighted and diffusion-weighted volumes."""
+    return isinstance(scan, DiffusionScan) and 0 < scan.is_baseline.sum() < len(scan.bvals)
+
+
+def condensed(scan: Scan) -> Scan:
+    """Only what registration uses of a scan, so that a long series fits in memory."""
+    if not isinstance(scan, DiffusionScan) or not has_both_contrasts(scan):
+        return main_contrast(scan)
+    data = np.stack([scan.b0().data.T, scan.mean_weighted().data.T]).T
+    bvals = np.array([0, scan.bvals[~scan.is_baseline].mean()])
+    return DiffusionScan(data, scan.affine, bvals, np.zeros((2, 3)), scan.name)
+
+
+def find_head(scan: Scan, mask: Image | None, *, weighted: bool) -> Head:
+    """Prepare a scan; with `weighted`, its mean diffusion-weighted image is a second contrast."""
+    images = [main_contrast(scan)]
+    if weighted and isinstance(scan, DiffusionScan):
+        images.append(scan.mean_weighted())
+    if min(scan.grid.shape) < _FEWEST_SLICES:
+        raise InputError(
+            f"{scan.name}: is only {min(scan.grid.shape)} voxels thick, too thin to register in "
+            f"3D. Use a scan of {_FEWEST_SLICES} slices or more."
+        )
+    contrasts = [np.asarray(image.data, np.float32) for image in images]
+    known: Array | None = None
+    if not all(np.isfinite(contrast).all() for contrast in contrasts):
+        known = np.isfinite(contrasts).all(axis=0)
+        contrasts = [np.where(known, contrast, np.float32(0)) for contrast in contrasts]
+    region, axes = _foreground(contrasts[0], scan.grid)
+    if not region.any():
+        raise InputError(f"{scan.name}: is blank, so there is nothing to register. Leave it out.")
+    if mask is not None:
+        region, axes = _mask_on_scan(mask, scan), voxel_axes(scan.grid)
+    return Head(scan.name, scan.grid, contrasts, known, region, axes, mask is not None)
+
+
+def _foreground(image: Array, grid: Grid) -> tuple[Array, Axes]:
+    step_mm = float(np.prod(grid.spacing * grid.shape)) ** (1 / 3) / _COARSE_SIDE
+    axes = thinned(voxel_axes(grid), step_mm)
+    values = blur(image, voxel_axes(grid), axes, step_mm / 2)
+    ranked = np.sort(values, axis=None)
+    air, bright = ranked[len(ranked) // 50], ranked[-1 - len(ranked) // 500]
+    if bright - air <= 1e-4 * abs(bright):
+        return np.zeros(values.shape, bool), axes
+    threshold = air + _TISSUE_SHARE * (bright - air)
+    for _ in range(8):
+        median = ranked[(np.searchsorted(ranked, threshold) + len(ranked) - 1) // 2]
+        threshold = air + _TISSUE_SHARE * (median - air)
+    return blur(values > threshold, axes, axes, step_mm) > 0.5, axes
+
+
+def _mask_on_scan(mask: Image, scan: Scan) -> Array:
+    if mask.data.ndim != 3:
+        raise InputError(f"{mask.name}: is not a 3D image. Give one 3D mask for {scan.name}.")
+    if mask.grid.matches(scan.grid):
+        region = mask.data > 0
+    else:
+        region = mask.nearest(scan.grid.centres().reshape(-1, 3)).reshape(scan.grid.shape) > 0
+    if np.count_nonzero(region) < _FEWEST_VOXELS:
+        raise InputError(
+            f"{mask.name}: covers only {np.count_nonzero(region)} voxels of {scan.name}. "
+            "Give each scan its own mask, in the order of the scans."
+        )
+    return region

@@ -1,0 +1,91 @@
+"""The points at which scans are compared. They lie off every voxel grid, so none is favoured."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.rigid import Rigid
+from longitract.registration.foreground import Head
+from longitract.registration.pyramid import Level
+
+# Multiples of these numbers, modulo 1, fill a cube evenly: they are powers of the root of
+# x⁴ = x + 1, which does for three dimensions what the golden ratio does for one.
+_STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+_TRIAL_POINTS = 2000
+_MOST_DRAWN_PER_KEPT = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Positions `mm` (3, n) in a frame centred on the head, and polynomials of them (term, n).
+
+    The polynomials begin 1, x, y, z in units of `radius_mm`. Any run of the points covers the
+    whole head.
+    """
+
+    mm: Array
+    polynomials: Array
+    radius_mm: float
+
+    @classmethod
+    def at(cls, mm: Array, radius_mm: float, degree: int) -> Points:
+        """The points with their polynomials up to `degree`."""
+        scaled = mm / np.float32(radius_mm)
+        terms: dict[tuple[int, ...], Array] = {(): np.ones(mm.shape[1], np.float32)}
+        for order in range(1, degree + 1):
+            for axes in combinations_with_replacement(range(3), order):
+                terms[axes] = terms[axes[:-1]] * scaled[axes[-1]]
+        return cls(mm, np.stack(list(terms.values())), radius_mm)
+
+    def __len__(self) -> int:
+        return self.mm.shape[1]
+
+    def __getitem__(self, part: slice) -> Points:
+        return Points(self.mm[:, part], self.polynomials[:, part], self.radius_mm)
+
+    def motions(self, vectors: Array) -> Array:
+        """How much of each vector (3, n) lies along three turns and three shifts, as (6, n).
+
+        A turn of 1 moves a point at `radius_mm` by 1 mm, so all six are in millimetres.
+        """
+        position = self.polynomials[1:4]
+        rows = np.empty((6, len(self)), np.float32)
+        for axis, (a, b) in enumerate(((1, 2), (2, 0), (0, 1))):
+            np.multiply(position[a], vectors[b], out=rows[axis])
+            rows[axis] -= position[b] * vectors[a]
+        rows[3:] = vectors
+        return rows
+
+
+def draw_points(
+    heads: Sequence[Head], levels: Sequence[Level], frame_to_scan: Sequence[Rigid], count: int
+) -> Array:
+    """About `count` points (3, n) of a frame that two of the heads hold, or the only one given."""
+    outline = np.concatenate(
+        [pose.inverse().apply(head.points) for head, pose in zip(heads, frame_to_scan, strict=True)]
+    ).T.copy()
+    low, high = outline.min(axis=1, keepdims=True), outline.max(axis=1, keepdims=True)
+    margin = 0.06 * (high - low).max()
+    corner, size = (low - margin).astype(np.float32), (high - low + 2 * margin).astype(np.float32)
+
+    def kept(drawn: int) -> Array:
+        points = corner + size * _unit_cube(1 << (drawn - 1).bit_length())[:, :drawn]
+        holders = np.zeros(drawn, np.int16)
+        for level, pose in zip(levels, frame_to_scan, strict=True):
+            holders += level.weight_at(points, pose) > 0
+        return points.compress(holders >= min(2, len(heads)), axis=1)
+
+    share = max(kept(_TRIAL_POINTS).shape[1] / _TRIAL_POINTS, 1 / _MOST_DRAWN_PER_KEPT)
+    return kept(int(count / share))
+
+
+@lru_cache(maxsize=8)
+def _unit_cube(count: int) -> Array:
+    multiples = 0.5 + _STRIDES[:, None] * np.arange(count)
+    return (multiples - np.floor(multiples)).astype(np.float32)

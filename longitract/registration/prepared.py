@@ -1,0 +1,115 @@
+"""A series made ready for any of the three methods."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.rigid import Rigid
+from longitract.core.threads import thread_map
+from longitract.registration.foreground import Head, Scan, find_head, has_both_contrasts
+from longitract.registration.options import Metric
+from longitract.registration.points import Points, draw_points
+from longitract.registration.poses import mid_space, shift
+from longitract.registration.pyramid import Level, build_level, head_radius_mm, level_widths_mm
+from longitract.registration.solver import Problem, Solver
+
+COARSE, MIDDLE, FINE = range(3)
+_MOST_POINTS = (1500, 6000, 60000)
+_FEWEST_POINTS = 1500
+# Points closer than this many widths carry the same information.
+_POINT_SPACING_WIDTHS = 1.6
+# A supple gain would mimic a shift of a heavily smoothed scan.
+_GAIN_DEGREES = (1, 2, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The heads and their `levels[stage][head]`, largest head first.
+
+    That order depends on the scans' contents alone, so the order in which they were given cannot
+    reach the result. `place[k]` is the position here of the k-th scan given.
+    """
+
+    heads: Sequence[Head]
+    levels: Sequence[Sequence[Level]]
+    widths_mm: Sequence[float]
+    radius_mm: float
+    metric: Metric
+    place: Sequence[int]
+
+    def point_count(self, stage: int) -> int:
+        """How many points a comparison at this stage deserves."""
+        spacing = _POINT_SPACING_WIDTHS * self.widths_mm[stage]
+        count = 4 / 3 * np.pi * (self.radius_mm / spacing) ** 3
+        return int(np.clip(count, _FEWEST_POINTS, _MOST_POINTS[stage]))
+
+    def own_frame(self, scan: int) -> Rigid:
+        """From the frame centred on a head to that head's scan."""
+        return shift(self.heads[scan].centre)
+
+    def own_points(self, scan: int, stage: int, count: int) -> Points:
+        """Points through one head, in its own frame."""
+        return self._points([scan], [self.own_frame(scan)], stage, count)
+
+    def directed(self, fixed: int, moving: int, start: Rigid, stage: int, points: Points) -> Solver:
+        """A solver that moves one scan onto the `own_points` of another, from fixed-to-moving."""
+        frame = self.own_frame(fixed)
+        return Solver(self._problem([fixed, moving], stage, points, True), [frame, start @ frame])
+
+    def joint(self, scans: Sequence[int], poses: Sequence[Rigid], stage: int, count: int) -> Solver:
+        """A solver that moves all of `scans` in their mid-space, from any frame-to-scan `poses`."""
+        scan_to_mid, centre = mid_space(poses, [self.heads[scan].centre for scan in scans])
+        centred = [pose.inverse() @ shift(centre) for pose in scan_to_mid]
+        points = self._points(scans, centred, stage, count)
+        return Solver(self._problem(scans, stage, points, False), centred)
+
+    def _points(
+        self, scans: Sequence[int], poses: Sequence[Rigid], stage: int, count: int
+    ) -> Points:
+        heads, levels = [self.heads[k] for k in scans], [self.levels[stage][k] for k in scans]
+        mm = draw_points(heads, levels, poses, count)
+        return Points.at(
+            mm, self.radius_mm, _GAIN_DEGREES[stage] if self.metric is Metric.ROBUST else 1
+        )
+
+    def _problem(self, scans: Sequence[int], stage: int, points: Points, directed: bool) -> Problem:
+        levels = [self.levels[stage][scan] for scan in scans]
+        return Problem(levels, points, self.metric, self.widths_mm[stage], directed)
+
+
+def prepare(
+    scans: Sequence[Scan], masks: Sequence[Image | None] | None, metric: Metric
+) -> Prepared:
+    """Find each head and smooth it to the three widths."""
+    if len(scans) < 2:
+        raise InputError(f"Registration needs two scans or more, and got {len(scans)}. Add a scan.")
+    if masks is not None and len(masks) != len(scans):
+        raise InputError(
+            f"There are {len(scans)} scans but {len(masks)} masks. "
+            "Give one mask for each scan, in the same order."
+        )
+    weighted = all(map(has_both_contrasts, scans))
+    given = zip(scans, masks or [None] * len(scans), strict=True)
+    found = list(thread_map(lambda pair: find_head(*pair, weighted=weighted), given))
+    order = sorted(range(len(found)), key=lambda scan: _content_key(found[scan]))
+    heads = [found[scan] for scan in order]
+    widths = level_widths_mm(heads)
+
+    def pyramid(head: Head) -> list[Level]:
+        return [build_level(head, width, finest=width == widths[FINE]) for width in widths]
+
+    levels = list(zip(*thread_map(pyramid, heads), strict=True))
+    return Prepared(
+        heads, levels, widths, head_radius_mm(heads), metric, np.argsort(order).tolist()
+    )
+
+
+def _content_key(head: Head) -> tuple[float, ...]:
+    checksum = zlib.crc32(head.contrasts[0][::3, ::3, ::3].tobytes())
+    return (-round(head.volume_mm3, 3), checksum, *head.grid.affine.ravel())

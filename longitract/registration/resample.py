@@ -1,0 +1,96 @@
+"""Moving scans onto another grid."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.image import Grid, Image
+from longitract.core.rigid import Rigid
+from longitract.core.scan import DiffusionScan
+from longitract.core.threads import thread_map
+
+_CHUNK_VALUES = 400_000
+# Fractional indices this close to a whole number differ from it only by rounding.
+_ON_GRID = 1e-4
+
+
+def resample_image(image: Image, scan_to_target: Rigid, grid: Grid) -> Image:
+    """The image moved onto `grid`: trilinear, NaN outside. A bool mask stays one."""
+    if image.data.dtype == bool:
+        share = _resampled(image.data.astype(np.float32), image.grid, scan_to_target, grid)
+        return Image(share >= 0.5, grid.affine, image.name)
+    return Image(_resampled(image.data, image.grid, scan_to_target, grid), grid.affine, image.name)
+
+
+def resample_scan(scan: DiffusionScan, scan_to_target: Rigid, grid: Grid) -> DiffusionScan:
+    """The scan moved onto `grid` with its gradients turned alike; NaN outside.
+
+    The phase-encoding direction no longer follows a voxel axis, so `acquisition` is dropped.
+    """
+    data = _resampled(scan.data, scan.grid, scan_to_target, grid)
+    return DiffusionScan(
+        data, grid.affine, scan.bvals, scan_to_target.rotate(scan.bvecs), scan.name
+    )
+
+
+def mid_space_grid(
+    grids: Sequence[Grid], scan_to_mid: Sequence[Rigid], *, spacing_mm: float | None = None
+) -> Grid:
+    """A grid along the RAS axes of mid-space that covers every scan.
+
+    Its voxels are cubes, by default of the same volume as the smallest voxel of the series.
+    """
+    step = spacing_mm or min(round(float(np.prod(g.spacing)) ** (1 / 3), 3) for g in grids)
+    corners = np.concatenate(
+        [
+            pose.apply(grid.to_world(np.array(list(product(*[(0, n - 1) for n in grid.shape])))))
+            for grid, pose in zip(grids, scan_to_mid, strict=True)
+        ]
+    )
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    shape = np.ceil((high - low) / step - _ON_GRID).astype(int) + 1
+    affine = np.diag([step, step, step, 1.0])
+    affine[:3, 3] = (low + high) / 2 - step * (shape - 1) / 2
+    return Grid(tuple(shape.tolist()), affine)
+
+
+def subject_template(images: Sequence[Image], scan_to_target: Sequence[Rigid], grid: Grid) -> Image:
+    """The mean of the moved images where each has a value, after evening out their brightness."""
+    moved = [resample_image(*pair, grid).data for pair in zip(images, scan_to_target, strict=True)]
+    holders = np.sum([np.isfinite(volume) for volume in moved], axis=0)
+    # Brightness is compared where most scans have a value, so that coverage does not enter it.
+    scales = np.array([_brightness(volume, holders) for volume in moved])
+    total = np.zeros(grid.shape, np.float32)
+    for volume, scale in zip(moved, scales, strict=True):
+        total += np.nan_to_num(volume) * np.float32(scales.mean() / scale)
+    mean = np.divide(total, holders, out=np.full_like(total, np.nan), where=holders > 0)
+    return Image(mean, grid.affine, "template")
+
+
+def _brightness(volume: Array, holders: Array) -> float:
+    known = np.isfinite(volume)
+    shared = known & (holders == holders[known].max(initial=0))
+    return float(np.abs(volume[shared]).sum() / max(shared.sum(), 1)) or 1.0
+
+
+def _resampled(data: Array, source: Grid, scan_to_target: Rigid, grid: Grid) -> Array:
+    to_source = np.linalg.inv(source.affine) @ scan_to_target.inverse().matrix @ grid.affine
+    if tuple(source.shape) == tuple(grid.shape) and np.allclose(to_source, np.eye(4), 0, 1e-7):
+        return np.array(data, np.float32)
+    image = Image(np.ascontiguousarray(data), np.linalg.inv(to_source))
+    voxels = np.indices(grid.shape, np.float32).reshape(3, -1).T
+    channels = int(np.prod(data.shape[3:]))
+    step = max(1, _CHUNK_VALUES // (channels + 8))
+    moved = np.empty((len(voxels), *data.shape[3:]), np.float32)
+
+    def fill(first: int) -> None:
+        chunk = voxels[first : first + step]
+        position = image.grid.to_voxels(chunk)
+        inside = ((position >= -0.5) & (position <= np.array(source.shape) - 0.5)).all(axis=1)
+        moved[first : first + step] = np.nan
+        moved[first : first + step][inside] = image.sample(chunk[inside])
+
+    list(thread_map(fill, range(0, len(voxels), step)))
+    return moved.reshape(*grid.shape, *data.shape[3:])

@@ -1,0 +1,170 @@
+"""Gauss-Newton alignment of a set of scans, with every pair of them in the cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from longitract.core.arrays import Array, lengths
+from longitract.core.rigid import Rigid
+from longitract.core.threads import thread_map
+from longitract.registration.options import Metric
+from longitract.registration.pair import PairTerm, pair_term
+from longitract.registration.points import Points
+from longitract.registration.pyramid import Level, Samples
+
+# In a long series each pair takes a share of the points, so that a scan meets this many others at
+# each point and the work grows with the number of scans, not of pairs.
+_PARTNERS_PER_POINT = 3
+_FEWEST_PAIR_POINTS = 3000
+# Below this many points numpy holds the interpreter lock for most of the time.
+_THREADED_POINTS = 15000
+_LONGEST_STEP_WIDTHS = 2.0
+_STRETCH_LIMITS = (0.5, 4.0)
+_BLOCKS_PER_RADIUS = 2.5
+_RIDGE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Scans at one width, and where to compare them. With `directed`, the first of two is fixed."""
+
+    levels: Sequence[Level]
+    points: Points
+    metric: Metric
+    width_mm: float
+    directed: bool = False
+
+
+class Solver:
+    """Moves `frame_to_scan`, one pose a scan, towards the greatest summed similarity."""
+
+    def __init__(self, problem: Problem, frame_to_scan: Sequence[Rigid]) -> None:
+        self.problem = problem
+        self.frame_to_scan = list(frame_to_scan)
+        self.last_step_mm = np.inf
+        self._pairs = _share_points(len(problem.levels), len(problem.points))
+        self._terms: list[PairTerm] = []
+        self._fixed = self._sample(0) if problem.directed else None
+        self._previous: tuple[Array, Array] | None = None
+
+    @property
+    def similarity(self) -> float:
+        """The mean over the overlapping pairs, before the latest step."""
+        known = [term.similarity for term in self._terms if np.isfinite(term.similarity)]
+        return float(np.mean(known)) if known else np.nan
+
+    def step(self) -> None:
+        """Take one Gauss-Newton step."""
+        self._terms = self._evaluate()
+        gradient = self._per_scan([term.gradient for term in self._terms])
+        proposal = np.linalg.solve(self._hessian(), gradient.ravel()).reshape(-1, 6)
+        if self.problem.directed:
+            proposal = proposal - proposal[0]
+        step = proposal * self._stretch(proposal)
+        longest = _LONGEST_STEP_WIDTHS * self.problem.width_mm
+        step *= longest / np.maximum(lengths(step), longest)[:, None]
+        self._previous = proposal, step
+        self.last_step_mm = float(lengths(step).max())
+        self.frame_to_scan = [
+            pose @ Rigid.from_parameters(move[:3] / self.problem.points.radius_mm, move[3:])
+            for pose, move in zip(self.frame_to_scan, step, strict=True)
+        ]
+
+    def converge(self, tolerance_mm: float, most_steps: int) -> None:
+        """Step until the scans move less than `tolerance_mm`."""
+        for _ in range(most_steps):
+            self.step()
+            if self.last_step_mm < tolerance_mm:
+                return
+
+    def uncertainty_mm(self) -> Array:
+        """The standard error (scan, scan) of each relative pose, as an RMS displacement.
+
+        A sandwich estimate over blocks of the head: neighbouring points share their noise and
+        their distortion, so only blocks count as independent.
+        """
+        points, count = self.problem.points, len(self.frame_to_scan)
+        if len(points) == 0:
+            return np.full((count, count), np.nan)
+        cells = np.floor(points.polynomials[1:4] * _BLOCKS_PER_RADIUS).astype(np.intp)
+        cells -= cells.min(axis=1, keepdims=True)
+        block = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
+        blocks = int(block.max()) + 1
+        pulls = self._per_scan(
+            np.array(
+                [np.bincount(block[part], row, blocks) for row in points[part].motions(term.forces)]
+            )
+            for (_, _, part), term in zip(self._pairs, self._terms, strict=True)
+        )
+        moves = np.linalg.solve(self._hessian(), pulls.reshape(6 * count, -1)).reshape(count, 6, -1)
+        some = points[:500]
+        along = np.concatenate(
+            [some.motions(axis[:, None] * some.polynomials[:1]) for axis in np.eye(3)], 1
+        )
+        covariance = np.einsum("iab,jab->ij", moves, along @ along.T / len(some) @ moves)
+        own = np.diag(covariance)
+        errors = np.sqrt(np.maximum(own[:, None] + own - 2 * covariance, 0))
+        unplaced = ~pulls.any(axis=(1, 2))
+        errors[unplaced] = errors[:, unplaced] = np.nan
+        return errors
+
+    def _sample(self, scan: int) -> Samples:
+        return self.problem.levels[scan].sample(self.problem.points.mm, self.frame_to_scan[scan])
+
+    def _evaluate(self) -> list[PairTerm]:
+        problem = self.problem
+        if self._fixed is None:
+            samples = _spread(self._sample, range(len(problem.levels)), len(problem.points))
+        else:
+            samples = [self._fixed, self._sample(1)]
+
+        def term(pair: tuple[int, int, slice]) -> PairTerm:
+            i, j, part = pair
+            a, b, points = samples[i][part], samples[j][part], problem.points[part]
+            return pair_term(a, b, points, problem.metric, directed=problem.directed)
+
+        return _spread(term, self._pairs, len(problem.points[self._pairs[0][2]]))
+
+    def _per_scan(self, per_pair: Iterable[Array]) -> Array:
+        """What pulls a pair's second scan one way pulls its first the other way."""
+        totals: list[Any] = [0] * len(self.frame_to_scan)
+        for (i, j, _), pull in zip(self._pairs, per_pair, strict=True):
+            totals[i], totals[j] = totals[i] - pull, totals[j] + pull
+        return np.array(totals)
+
+    def _hessian(self) -> Array:
+        """Moving all scans together costs nothing; the ridge holds that mean motion at zero."""
+        count = len(self.frame_to_scan)
+        blocks = np.zeros((count, 6, count, 6))
+        for (i, j, _), term in zip(self._pairs, self._terms, strict=True):
+            blocks[i, :, i] += term.hessian
+            blocks[j, :, j] += term.hessian
+            blocks[i, :, j] = blocks[j, :, i] = -term.hessian
+        hessian = blocks.reshape(6 * count, -1)
+        return hessian + np.eye(len(hessian)) * (_RIDGE * hessian.diagonal().max() or 1)
+
+    def _stretch(self, proposal: Array) -> float:
+        """The secant (Barzilai-Borwein) step length: noise makes Gauss-Newton steps too short."""
+        if self._previous is None:
+            return 1.0
+        earlier, step = self._previous
+        change = earlier - proposal
+        if np.vdot(step, change) <= 0:
+            return 2.0
+        return float(np.clip(np.vdot(step, change) / np.vdot(change, change), *_STRETCH_LIMITS))
+
+
+def _share_points(scans: int, points: int) -> list[tuple[int, int, slice]]:
+    shares = max(1, min((scans - 1) // _PARTNERS_PER_POINT, points // _FEWEST_PAIR_POINTS))
+    edges = np.linspace(0, points, shares + 1).astype(int)
+    runs = [slice(edges[share], edges[share + 1]) for share in range(shares)]
+    return [(i, j, runs[(i + j) % shares]) for i, j in combinations(range(scans), 2)]
+
+
+def _spread(function: Callable[[Any], Any], items: Iterable[Any], points: int) -> list[Any]:
+    return list((thread_map if points >= _THREADED_POINTS else map)(function, items))

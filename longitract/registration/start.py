@@ -1,0 +1,117 @@
+"""First poses, good to a voxel or so, however the head lay in the scanner."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from longitract.core.arrays import unit
+from longitract.core.rigid import Rigid
+from longitract.registration.agreement import edge_agreement
+from longitract.registration.foreground import Head
+from longitract.registration.points import Points
+from longitract.registration.poses import mean_displacement, shift
+from longitract.registration.prepared import COARSE, MIDDLE, Prepared
+
+# Edge agreement at the middle width that no wrong pose reaches.
+_SURE = 0.65
+_POINTS = {COARSE: 1000, MIDDLE: 2000}
+_TOLERANCE_WIDTHS = 0.04
+_STEPS, _SCOUTING_STEPS = 15, 6
+_FINALISTS = 5
+_AXES = np.concatenate([np.eye(3), -np.eye(3)])
+_DIAGONALS = unit(np.array(list(product((-1.0, 1.0), repeat=3))))
+_TURNS = np.radians(np.concatenate([[[0, 0, 0]], 35 * _AXES, 55 * _DIAGONALS, 85 * _AXES]))
+_SLIDES_RADII = (0.0, -0.45, 0.45)
+
+
+class Match(NamedTuple):
+    """A pose found between two scans, and how well their edges then agree."""
+
+    agreement: float
+    fixed_to_moving: Rigid
+
+
+def starting_poses(series: Prepared) -> Iterator[list[Rigid]]:
+    """Yield the poses from a common frame to every scan, after placing each scan.
+
+    A scan is matched to the largest head; if that is in doubt, also to the best placed other scan.
+    """
+    poses = [Rigid() for _ in series.heads]
+    agreements = [np.inf]
+    for scan in range(1, len(poses)):
+        partners = [0, *sorted(range(1, scan), key=lambda other: -agreements[other])[:1]]
+        best = -np.inf
+        for partner in partners:
+            match = _Search(series, scan, partner).run()
+            if match.agreement > best:
+                best, poses[scan] = (
+                    match.agreement,
+                    match.fixed_to_moving.inverse() @ poses[partner],
+                )
+            if best >= _SURE:
+                break
+        agreements.append(best)
+        yield list(poses)
+
+
+class _Search:
+    """Looks for the smaller, fixed head in the larger, moving one."""
+
+    def __init__(self, series: Prepared, fixed: int, moving: int) -> None:
+        self._series, self._fixed, self._moving = series, fixed, moving
+        self._points: dict[int, Points] = {
+            stage: series.own_points(fixed, stage, count) for stage, count in _POINTS.items()
+        }
+
+    def run(self) -> Match:
+        """Try the centres together, then the headers' pose, and search widely if still in doubt."""
+        fixed, moving = self._series.heads[self._fixed], self._series.heads[self._moving]
+        best = Match(-1.0, shift(moving.centre - fixed.centre))
+        for start in self._starts(fixed, moving):
+            _, coarse = self._refine(start, COARSE, _STEPS)
+            best = max(best, self._judge(coarse), key=lambda match: match.agreement)
+            if best.agreement >= _SURE:
+                break
+        return best
+
+    def _starts(self, fixed: Head, moving: Head) -> Iterator[Rigid]:
+        yield shift(moving.centre - fixed.centre)
+        yield Rigid()
+        scouted = [
+            self._refine(start, COARSE, _SCOUTING_STEPS) for start in self._wide(fixed, moving)
+        ]
+        tried: list[Rigid] = []
+        for _, pose in sorted(scouted, key=lambda result: -result[0]):
+            gaps = [mean_displacement(pose.matrix, other.matrix, fixed.points) for other in tried]
+            if (
+                len(tried) < _FINALISTS
+                and min(gaps, default=np.inf) > self._series.widths_mm[COARSE]
+            ):
+                tried.append(pose)
+                yield pose
+
+    def _wide(self, fixed: Head, moving: Head) -> Iterator[Rigid]:
+        """Turns about every axis. A slab may lie anywhere along its thin axis, so it slides too."""
+        thin_axis = np.linalg.eigh(np.cov(fixed.points.T))[1][:, 0]
+        for turn, slide in product(_TURNS, _SLIDES_RADII):
+            pivot = fixed.centre + slide * self._series.radius_mm * thin_axis
+            yield Rigid.from_parameters(turn, moving.centre - pivot, pivot)
+
+    def _refine(self, start: Rigid, stage: int, steps: int) -> tuple[float, Rigid]:
+        """The refined pose, after its edge agreement, discounted where the overlap is small."""
+        points = self._points[stage]
+        solver = self._series.directed(self._fixed, self._moving, start, stage, points)
+        solver.converge(_TOLERANCE_WIDTHS * self._series.widths_mm[stage], steps)
+        poses = solver.frame_to_scan
+        a, b = (
+            level.sample(points.mm, pose)
+            for level, pose in zip(solver.problem.levels, poses, strict=True)
+        )
+        overlap = float(a.weight @ b.weight / (a.weight @ a.weight + 1e-9))
+        score = edge_agreement(a, b) * min(1.0, overlap / 0.4)
+        return float(np.nan_to_num(score, nan=-1.0)), poses[1] @ poses[0].inverse()
+
+    def _judge(self, coarse: Rigid) -> Match:
+        return Match(*self._refine(coarse, MIDDLE, _STEPS))
