@@ -1,0 +1,127 @@
+"""`slicer.app` and the main window."""
+
+import slicer
+from PySide6 import QtCore, QtGui, QtWidgets
+
+from Testing.host.charts import chart_image
+from Testing.host.layout import qSlicerLayoutManager
+from Testing.host.modules import (
+    qSlicerLoadableModule,
+    qSlicerModuleManager,
+    qSlicerScriptedLoadableModule,
+)
+from Testing.host.mrml_widgets import fill_table_widget
+from Testing.host.scene import start_scene
+
+PANEL_WIDTH = 480
+
+
+class qSlicerApplication(QtWidgets.QApplication):
+    temporaryPath = property(lambda self: str(self._temporary))
+    defaultScenePath = temporaryPath
+
+    def __init__(self, temporary):
+        super().__init__(["Slicer"])
+        self.setStyle("Fusion")
+        self.setFont(QtGui.QFont("Liberation Sans", 9))
+        self._temporary = temporary
+        self._logic, logics = start_scene(temporary)
+        self._layout = qSlicerLayoutManager(self._logic)
+        self._modules = qSlicerModuleManager()
+        for name, logic in logics.items():
+            self._modules._add(qSlicerLoadableModule(name, logic))
+        for name in ("SegmentEditor", "DICOM", "Data"):
+            self._modules._add(qSlicerLoadableModule(name, None))
+        self._window = qSlicerMainWindow(self._modules, self._layout)
+
+    def applicationLogic(self):
+        return self._logic
+
+    def layoutManager(self):
+        return self._layout
+
+    def moduleManager(self):
+        return self._modules
+
+    def testingEnabled(self):
+        return False
+
+    def pauseRender(self):
+        self._logic.PauseRender()
+
+    def resumeRender(self):
+        self._logic.ResumeRender()
+
+
+class qSlicerModuleSelectorToolBar(QtWidgets.QToolBar):
+    selectedModule = property(lambda self: self._selected)
+
+    def __init__(self, modules, holder):
+        super().__init__()
+        self._modules, self._holder = modules, holder
+        self._selected = ""
+        self._title = QtWidgets.QLabel()
+        self.addWidget(self._title)
+
+    def selectModule(self, name):
+        module = self._modules.module(name) if name else None
+        assert module or not name, f"there is no module {name}"
+        if name == self._selected:
+            return
+        if self._holder.widget() is not None:
+            self._holder.takeWidget()._tell("exit")
+        self._selected = name
+        if isinstance(module, qSlicerScriptedLoadableModule):
+            self._title.setText(f" Modules:  <b>{module.title}</b>")
+            self._holder.setWidget(module.widgetRepresentation())
+            module.widgetRepresentation().show()
+            module.widgetRepresentation()._tell("enter")
+
+
+class qSlicerMainWindow(QtWidgets.QMainWindow):
+    """The selected module's panel on the left; the views are painted in for a screenshot."""
+
+    def __init__(self, modules, layout):
+        super().__init__(objectName="qSlicerMainWindow")
+        self._layout = layout
+        self._panel = QtWidgets.QScrollArea(widgetResizable=True)
+        self._panel.setFixedWidth(PANEL_WIDTH)
+        self._viewport = QtWidgets.QWidget()
+        self._selector = qSlicerModuleSelectorToolBar(modules, self._panel)
+        self.addToolBar(self._selector)
+        self.setCentralWidget(QtWidgets.QWidget())
+        row = QtWidgets.QHBoxLayout(self.centralWidget())
+        row.setContentsMargins(0, 0, 0, 0)
+        row.addWidget(self._panel)
+        row.addWidget(self._viewport, 1)
+        self.resize(1280, 800)
+        self.show()
+
+    def moduleSelector(self):
+        return self._selector
+
+    def _picture(self):
+        picture = self.grab().toImage()
+        area = QtCore.QRect(self._viewport.mapTo(self, QtCore.QPoint()), self._viewport.size())
+        with QtGui.QPainter(picture) as painter:
+            for node, place in self._layout._places(area):
+                inner = place.adjusted(1, 1, -1, -1)
+                painter.drawImage(inner, self._view_picture(node, inner.width(), inner.height()))
+        return picture
+
+    def _view_picture(self, node, width, height):
+        if node.IsA("vtkMRMLTableViewNode"):
+            table = QtWidgets.QTableWidget()
+            table.resize(width, height)
+            if node.GetTableNode():
+                fill_table_widget(table, node.GetTableNode())
+            return table.grab().toImage()
+        if node.IsA("vtkMRMLPlotViewNode"):
+            chart = node.GetPlotChartNode() or slicer.vtkMRMLPlotChartNode()
+            pixels = chart_image(chart, width, height)
+        else:
+            view = self._layout._views[node.GetSingletonTag()]
+            view.resize(width, height)
+            pixels = view.image()
+        rows = pixels[::-1].tobytes()
+        return QtGui.QImage(rows, width, height, 3 * width, QtGui.QImage.Format_RGB888).copy()

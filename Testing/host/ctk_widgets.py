@@ -1,0 +1,194 @@
+"""Stand-ins for CTK's widgets. Each public member is checked against the real class's."""
+
+import enum
+
+from PySide6 import QtCore, QtGui, QtWidgets
+
+from Testing.host import dialogs
+from Testing.host.strict import HostSignal, emit
+
+
+def stored(default, changed=None):
+    """A property that keeps its value, and calls the method named `changed` after a change."""
+    key = object()
+
+    def read(self):
+        return vars(self).get("_stored", {}).get(key, default)
+
+    def write(self, value):
+        if value != read(self):
+            vars(self).setdefault("_stored", {})[key] = value
+            if changed:
+                getattr(self, changed)()
+
+    return property(read, write)
+
+
+def filled_with(parent, *children):
+    """Lay the children out in a row that fills the parent."""
+    layout = QtWidgets.QHBoxLayout(parent)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for child in children:
+        layout.addWidget(child)
+
+
+class _Folding:
+    def _fold(self):
+        if self.collapsed:
+            self.setMaximumHeight(self._HEADER)
+        else:
+            self.setMaximumHeight(2**24 - 1)
+        self._clip_children()
+
+    def _clip_children(self):
+        """Hide the children, and later show only those that were hidden here."""
+        hidden = vars(self).setdefault("_hidden_children", [])
+        if self.collapsed:
+            for child in self.children():
+                if isinstance(child, QtWidgets.QWidget) and not _hidden_on_purpose(child):
+                    hidden.append(child)
+                    child.hide()
+        else:
+            while hidden:
+                hidden.pop().show()
+
+
+def _hidden_on_purpose(widget):
+    explicit = widget.testAttribute(QtCore.Qt.WidgetAttribute.WA_WState_ExplicitShowHide)
+    return explicit and widget.isHidden()
+
+
+class ctkCollapsibleButton(QtWidgets.QAbstractButton, _Folding):
+    _HEADER = 24
+    contentsCollapsed = HostSignal("contentsCollapsed(bool)")
+    collapsed = stored(False, "_toggled")
+
+    def __init__(self, parent=None):
+        super().__init__(parent)
+        self.setContentsMargins(0, self._HEADER, 0, 0)
+        self.setMinimumHeight(self._HEADER)
+        self.clicked.connect(lambda: setattr(self, "collapsed", not self.collapsed))
+
+    def _toggled(self):
+        self._fold()
+        emit(self, "contentsCollapsed(bool)", self.collapsed)
+
+    def hitButton(self, position):
+        return position.y() < self._HEADER
+
+    def paintEvent(self, event):
+        option = QtWidgets.QStyleOptionButton()
+        option.initFrom(self)
+        option.rect = QtCore.QRect(0, 0, self.width(), self._HEADER)
+        painter = QtGui.QPainter(self)
+        self.style().drawControl(
+            QtWidgets.QStyle.ControlElement.CE_PushButtonBevel, option, painter
+        )
+        flags = QtCore.Qt.AlignmentFlag.AlignVCenter | QtCore.Qt.TextFlag.TextShowMnemonic
+        painter.drawText(option.rect, flags, f"  {'▸' if self.collapsed else '▾'} {self.text()}")
+
+
+class ctkCollapsibleGroupBox(QtWidgets.QGroupBox, _Folding):
+    _HEADER = 22
+    collapsed = stored(False, "_toggled")
+
+    def __init__(self, parent=None):
+        super().__init__(parent)
+        self.setCheckable(True)
+        self.toggled.connect(lambda opened: setattr(self, "collapsed", not opened))
+
+    def _toggled(self):
+        self.setChecked(not self.collapsed)
+        self._fold()
+
+
+class ctkSliderWidget(QtWidgets.QWidget):
+    _STEPS = 1000
+    valueChanged = HostSignal("valueChanged(double)")
+    minimum = stored(0.0, "_configure")
+    maximum = stored(99.0, "_configure")
+    singleStep = stored(1.0, "_configure")
+    pageStep = stored(10.0)
+    decimals = stored(2, "_configure")
+    prefix = stored("", "_configure")
+    suffix = stored("", "_configure")
+    tracking = stored(True)
+
+    def __init__(self, parent=None):
+        super().__init__(parent)
+        self._slider = QtWidgets.QSlider(QtCore.Qt.Orientation.Horizontal, maximum=self._STEPS)
+        self._box = QtWidgets.QDoubleSpinBox()
+        filled_with(self, self._slider, self._box)
+        self._configure()
+        self._box.valueChanged.connect(self._changed)
+        self._slider.valueChanged.connect(self._slid)
+
+    @property
+    def value(self):
+        return self._box.value()
+
+    @value.setter
+    def value(self, value):
+        self._box.setValue(value)
+
+    def setValue(self, value):
+        self.value = value
+
+    def _configure(self):
+        self._box.setDecimals(self.decimals)
+        self._box.setRange(self.minimum, self.maximum)
+        self._box.setSingleStep(self.singleStep)
+        self._box.setPrefix(self.prefix)
+        self._box.setSuffix(self.suffix)
+
+    def _slid(self, step):
+        self.value = self.minimum + (self.maximum - self.minimum) * step / self._STEPS
+
+    def _changed(self, value):
+        with QtCore.QSignalBlocker(self._slider):
+            span = (self.maximum - self.minimum) or 1
+            self._slider.setValue(round(self._STEPS * (value - self.minimum) / span))
+        emit(self, "valueChanged(double)", value)
+
+
+class ctkPathLineEdit(QtWidgets.QWidget):
+    class Filter(enum.Flag):
+        Dirs = 0x01
+        Files = 0x02
+        Drives = 0x04
+        Readable = 0x10
+        Writable = 0x20
+        NoDot = 0x2000
+        NoDotDot = 0x4000
+
+    currentPathChanged = HostSignal("currentPathChanged(QString)")
+    filters = stored(Filter.Files | Filter.Dirs)
+    label = stored("")
+    nameFilters = stored([])
+    settingKey = stored("")
+    showHistoryButton = stored(True)
+
+    def __init__(self, parent=None):
+        super().__init__(parent)
+        self._edit = QtWidgets.QLineEdit()
+        button = QtWidgets.QToolButton(text="...")
+        filled_with(self, self._edit, button)
+        self._edit.textChanged.connect(lambda path: emit(self, "currentPathChanged(QString)", path))
+        button.clicked.connect(lambda: self.browse())
+
+    @property
+    def currentPath(self):
+        return self._edit.text()
+
+    @currentPath.setter
+    def currentPath(self, path):
+        self._edit.setText(path)
+
+    def setCurrentPath(self, path):
+        self.currentPath = path
+
+    def browse(self):
+        self.currentPath = dialogs.QFileDialog.getOpenFileName(self, self.label) or self.currentPath
+
+
+WIDGETS = (ctkCollapsibleButton, ctkCollapsibleGroupBox, ctkSliderWidget, ctkPathLineEdit)

@@ -1,0 +1,128 @@
+"""The layout manager: Slicer's own layout logic decides which views exist and where they lie."""
+
+import xml.etree.ElementTree as ElementTree
+
+import slicer
+from PySide6 import QtCore, QtWidgets
+
+from Testing.host.views import SliceView, ThreeDView
+
+
+class qMRMLSliceWidget(QtWidgets.QWidget):
+    def __init__(self, view):
+        super().__init__()
+        self._view = view
+
+    def sliceLogic(self):
+        return self._view.logic
+
+    def mrmlSliceNode(self):
+        return self._view.node
+
+    def mrmlSliceCompositeNode(self):
+        return self._view.logic.GetSliceCompositeNode()
+
+
+class qMRMLThreeDView(QtWidgets.QWidget):
+    def __init__(self, view):
+        super().__init__()
+        self._view = view
+
+    def mrmlViewNode(self):
+        return self._view.node
+
+    def cameraNode(self):
+        return self._view.logic.GetCameraNode()
+
+    def resetFocalPoint(self):
+        self._view.image()
+        self.cameraNode().Reset(False, True, False, self._view.renderer)
+
+
+class qMRMLThreeDWidget(QtWidgets.QWidget):
+    def __init__(self, view):
+        super().__init__()
+        self._inner = qMRMLThreeDView(view)
+
+    def mrmlViewNode(self):
+        return self._inner.mrmlViewNode()
+
+    def threeDView(self):
+        return self._inner
+
+
+class qSlicerLayoutManager(QtCore.QObject):
+    def __init__(self, application):
+        super().__init__()
+        self._application = application
+        self._logic = slicer.vtkMRMLLayoutLogic()
+        self._logic.SetMRMLScene(slicer.mrmlScene)
+        self.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+        self._views = {name: self._slice_view(name) for name in self.sliceViewNames()}
+        self._widgets = {name: qMRMLSliceWidget(view) for name, view in self._views.items()}
+        self._views["1"] = self._three_d_view()
+        self._widgets["1"] = qMRMLThreeDWidget(self._views["1"])
+
+    layout = property(lambda self: self._logic.GetLayoutNode().GetViewArrangement())
+    threeDViewCount = property(lambda self: 1)
+
+    def setLayout(self, layout):
+        self._logic.GetLayoutNode().SetViewArrangement(layout)
+
+    def layoutLogic(self):
+        return self._logic
+
+    def sliceViewNames(self):
+        return ["Red", "Green", "Yellow"]
+
+    def sliceWidget(self, name):
+        return self._widgets.get(name)
+
+    def threeDWidget(self, index):
+        return self._widgets["1"] if index == 0 else None
+
+    def mrmlSliceLogics(self):
+        return self._application.GetSliceLogics()
+
+    def resetSliceViews(self):
+        for logic in self.mrmlSliceLogics():
+            logic.FitSliceToAll()
+
+    def _slice_view(self, name):
+        node = slicer.mrmlScene.GetSingletonNode(name, "vtkMRMLSliceNode")
+        logic = slicer.vtkMRMLSliceLogic()
+        logic.SetMRMLApplicationLogic(self._application)
+        logic.SetMRMLScene(slicer.mrmlScene)
+        logic.SetSliceNode(node)
+        self._application.GetSliceLogics().AddItem(logic)
+        return SliceView(node, logic, self._application)
+
+    def _three_d_view(self):
+        node = slicer.mrmlScene.GetSingletonNode("1", "vtkMRMLViewNode")
+        logic = slicer.vtkMRMLViewLogic()
+        logic.SetMRMLApplicationLogic(self._application)
+        logic.SetMRMLScene(slicer.mrmlScene)
+        logic.SetName("1")
+        self._application.GetViewLogics().AddItem(logic)
+        return ThreeDView(node, logic, self._application)
+
+    def _places(self, area):
+        """Each view node of the current layout, with its part of the QRect `area`."""
+        description = self._logic.GetLayoutNode().GetCurrentLayoutDescription()
+        return list(_places(ElementTree.fromstring(description), area))
+
+
+def _places(element, area):
+    if element.tag == "view":
+        tag, kind = element.get("singletontag"), element.get("class")
+        yield slicer.mrmlScene.GetSingletonNode(tag, kind), area
+        return
+    items = element.findall("item")
+    weights = [int(item.get("splitSize", 500)) for item in items]
+    across = element.get("type") == "horizontal"
+    length = area.width() if across else area.height()
+    for index, item in enumerate(items):
+        start = length * sum(weights[:index]) // sum(weights)
+        rest = length - length * sum(weights[: index + 1]) // sum(weights)
+        margins = (start, 0, -rest, 0) if across else (0, start, 0, -rest)
+        yield from _places(item[0], area.adjusted(*margins))

@@ -1,0 +1,31 @@
+"""The test host as a fixture. Import `slicer`, `qt` and the product's Slicer code at will."""
+
+import atexit
+import shutil
+import tempfile
+
+import pytest
+
+from Testing.host.driver import Host
+from Testing.support import ROOT
+
+# Started on import, so that test files can import what needs the application.
+_TEMPORARY = tempfile.mkdtemp(prefix="slicer host é ")
+atexit.register(shutil.rmtree, _TEMPORARY, ignore_errors=True)
+_HOST = Host(_TEMPORARY, [ROOT / "TransitiveRegistration", ROOT / "FFDDProfiles"])
+
+
+@pytest.fixture
+def host():
+    """A freshly started Slicer. An error that the real one would only log fails the test."""
+    _HOST.reset()
+    yield _HOST
+    _HOST.scene.Clear(0)
+    _HOST.settle()
+
+
+@pytest.fixture(scope="module")
+def module_host():
+    """The host for a file whose tests go on from one costly state."""
+    _HOST.reset()
+    return _HOST

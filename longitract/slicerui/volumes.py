@@ -1,0 +1,184 @@
+"""Volume nodes to and from the engine's images and scans."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from vtk.util import numpy_support
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.image import Grid, Image
+from longitract.core.notices import warn
+from longitract.core.scan import Acquisition, DiffusionScan
+
+DWI_CLASS = "vtkMRMLDiffusionWeightedVolumeNode"
+
+_ACQUISITION = "LongiTract.Acquisition"
+_ORIENTATION = "LongiTract.Orientation"
+
+
+def is_dwi(node: Any) -> bool:
+    """Whether the node holds a diffusion scan. Such a node also passes for a scalar volume."""
+    return bool(node.IsA(DWI_CLASS))
+
+
+def node_to_world(node: Any) -> Array:
+    """The 4 x 4 matrix of all the transforms above a node."""
+    return transform_to_world(node.GetParentTransformNode(), node.GetName())
+
+
+def transform_to_world(transform: Any, user: str) -> Array:
+    """The 4 x 4 matrix of a transform node (or None) and those above it, which `user` is under."""
+    matrix = vtk.vtkMatrix4x4()
+    if transform is not None:
+        if not transform.IsTransformToWorldLinear():
+            raise InputError(
+                f"{user}: is under the non-linear transform {transform.GetName()}. "
+                "Take it out of that transform in the Data module."
+            )
+        transform.GetMatrixTransformToWorld(matrix)
+    return slicer.util.arrayFromVTKMatrix(matrix)
+
+
+def grid_of_node(node: Any, *, world: bool = True) -> Grid:
+    """The node's voxels where the views show them, or, without `world`, before any transform."""
+    if node.GetImageData() is None or node.GetImageData().GetNumberOfPoints() == 0:
+        raise InputError(f"{node.GetName()}: holds no image. Load the scan again.")
+    affine = _matrix(node.GetIJKToRASMatrix)
+    shape = tuple(node.GetImageData().GetDimensions())
+    return Grid(shape, node_to_world(node) @ affine if world else affine)
+
+
+def image_from_node(node: Any, *, world: bool = True) -> Image:
+    """A scalar, label or vector volume's values. They share the node's memory and type."""
+    grid = grid_of_node(node, world=world)
+    values = _values(node)
+    return Image(values[..., 0] if values.shape[3] == 1 else values, grid.affine, node.GetName())
+
+
+def scan_from_node(node: Any, *, world: bool = True, copy: bool = True) -> DiffusionScan:
+    """A DWI node's scan. With `world`, its parent transforms move the voxels and the gradients.
+
+    For a job pass `copy=False`: the signal is then the node's own memory, in its own type, and
+    becomes float32 in the job's process, so that the window does not wait.
+    """
+    if not is_dwi(node):
+        raise InputError(
+            f"{node.GetName()}: is not a diffusion scan. Load it with its gradients, using "
+            "Add files in the Transitive Registration module."
+        )
+    grid = grid_of_node(node, world=world)
+    gradients = numpy_support.vtk_to_numpy(node.GetDiffusionGradients()).reshape(-1, 3)
+    to_ras = _hardened_turn(node) @ _matrix(node.GetMeasurementFrameMatrix)[:3, :3]
+    if world:
+        to_ras = _turn_of(node_to_world(node)) @ to_ras
+    bvecs = gradients @ to_ras.T
+    length = np.linalg.norm(bvecs, axis=1, keepdims=True)
+    return DiffusionScan(
+        np.array(_values(node), np.float32, order="F") if copy else _values(node),
+        grid.affine,
+        np.array(numpy_support.vtk_to_numpy(node.GetBValues()), float),
+        bvecs / np.where(length > 0, length, 1),
+        node.GetName(),
+        Acquisition(**json.loads(node.GetAttribute(_ACQUISITION) or "{}")),
+    )
+
+
+def add_image_node(image: Image, name: str, *, node_class: str | None = None) -> Any:
+    """A new scalar volume, or a vector volume if the image has channels (uint8 RGB shows as colour)."""
+    default = "vtkMRMLVectorVolumeNode" if image.data.ndim == 4 else "vtkMRMLScalarVolumeNode"
+    node = _add_node(node_class or default, name, image.data, image.affine)
+    node.CreateDefaultDisplayNodes()
+    return node
+
+
+def add_scan_node(scan: DiffusionScan, name: str) -> Any:
+    """A new DWI node, showing its first unweighted volume."""
+    node = _add_node(DWI_CLASS, name, scan.data, scan.affine)
+    node.SetNumberOfGradients(len(scan.bvals))
+    node.SetBValues(numpy_support.numpy_to_vtk(np.array(scan.bvals, float), deep=True))
+    node.SetAttribute(_ACQUISITION, json.dumps(asdict(scan.acquisition)))
+    set_gradients(node, scan.bvecs)
+    node.CreateDefaultDisplayNodes()
+    node.GetDisplayNode().SetDiffusionComponent(int(np.argmin(scan.bvals)))
+    return node
+
+
+def set_gradients(node: Any, bvecs: Array) -> None:
+    """Give a DWI node these unit gradients, in its own RAS space."""
+    node.SetMeasurementFrameMatrix(vtk.vtkMatrix4x4())
+    node.SetDiffusionGradients(numpy_support.numpy_to_vtk(np.array(bvecs, float), deep=True))
+    node.SetAttribute(_ORIENTATION, json.dumps(_orientation(node)))
+    node.StorableModified()
+
+
+def remember_orientation(node: Any) -> None:
+    """Note how a DWI node lies, so that its gradients can follow if a transform is hardened."""
+    if is_dwi(node) and not node.GetAttribute(_ORIENTATION):
+        node.SetAttribute(_ORIENTATION, json.dumps(_orientation(node)))
+
+
+def _orientation(node: Any) -> dict[str, Any]:
+    return {
+        "shape": list(node.GetImageData().GetDimensions()),
+        "axes": _matrix(node.GetIJKToRASMatrix)[:3, :3].tolist(),
+        "frame": _matrix(node.GetMeasurementFrameMatrix)[:3, :3].tolist(),
+    }
+
+
+def _hardened_turn(node: Any) -> Array:
+    """Slicer's Harden transform turns a DWI's voxels and leaves its gradients behind."""
+    now = _orientation(node)
+    then = json.loads(node.GetAttribute(_ORIENTATION) or "null") or now
+    turn = _turn_of(np.array(now["axes"]) @ np.linalg.inv(then["axes"]))
+    same_voxels = now["shape"] == then["shape"]
+    same_frame = np.allclose(now["frame"], then["frame"], atol=1e-4)
+    if not (same_voxels and same_frame) or np.allclose(turn, np.eye(3), atol=1e-4):
+        return np.eye(3)
+    warn(
+        f"{node.GetName()}: a rotation was hardened on it, which in Slicer leaves the gradients "
+        "unturned. LongiTract turns them with the image; other tools will not."
+    )
+    return turn
+
+
+def _turn_of(matrix: Array) -> Array:
+    """The rotation, or reflection, nearest to a linear map."""
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    return np.asarray(left @ right)
+
+
+def _matrix(getter: Any) -> Array:
+    matrix = vtk.vtkMatrix4x4()
+    getter(matrix)
+    return slicer.util.arrayFromVTKMatrix(matrix)
+
+
+def _values(node: Any) -> Array:
+    """A read-only view (i, j, k, component) of the node's voxels."""
+    image = node.GetImageData()
+    scalars = image.GetPointData().GetScalars()
+    if scalars is None:
+        raise InputError(f"{node.GetName()}: holds tensors. Choose the diffusion scan itself.")
+    stored = numpy_support.vtk_to_numpy(scalars).reshape(*image.GetDimensions()[::-1], -1)
+    values = stored.transpose(2, 1, 0, 3)
+    values.flags.writeable = False
+    return np.asarray(values)
+
+
+def _add_node(node_class: str, name: str, values: Array, affine: Array) -> Any:
+    # VTK has no boolean voxels, and Slicer does not take 64-bit integers.
+    dtype = {"bool": np.uint8, "int64": np.int32}.get(values.dtype.name, values.dtype)
+    stored = np.ascontiguousarray(values.swapaxes(0, 2), dtype)
+    image = vtk.vtkImageData()
+    image.SetDimensions(*values.shape[:3])
+    rows = stored.reshape(image.GetNumberOfPoints(), -1)
+    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(rows, deep=True))
+    node = slicer.mrmlScene.AddNewNodeByClass(node_class, slicer.mrmlScene.GenerateUniqueName(name))
+    node.SetIJKToRASMatrix(slicer.util.vtkMatrixFromArray(affine))
+    node.SetAndObserveImageData(image)
+    return node

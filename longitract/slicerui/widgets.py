@@ -1,0 +1,130 @@
+"""The part of both panels that shows a job: its progress, a Cancel button, and how it ended."""
+
+import html
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import qt
+
+from longitract.core.errors import Cancelled, LongiTractError
+from longitract.core.notices import collect_warnings
+from longitract.core.progress import Event
+from longitract.slicerui.job import Job, State
+
+# Dark text on a pale ground of its own reads in Slicer's light and dark styles alike.
+_NOTE_STYLE = "QLabel {{ background: {}; color: #202020; padding: 6px; border-radius: 3px; }}"
+_ERROR, _WARNING, _PLAIN = "#f8d7d4", "#fdf0c8", "#e2edf7"
+
+
+class JobStatus:
+    """Fills `holder`, an empty QWidget of a panel. `changed` is called when a job starts or ends."""
+
+    def __init__(self, holder: Any, changed: Callable[[], None] = lambda: None) -> None:
+        self.job: Job | None = None
+        self._changed = changed
+        self.bar = qt.QProgressBar()
+        self.stage_label = qt.QLabel()
+        self.stage_label.textFormat = qt.Qt.PlainText
+        self.stage_label.wordWrap = True
+        self.cancel_button = qt.QPushButton("Cancel")
+        self.cancel_button.toolTip = "Stop now and leave the scene as it was."
+        self.cancel_button.connect("clicked()", self.cancel)
+        self.note = qt.QLabel()
+        self.note.textFormat = qt.Qt.RichText
+        self.note.wordWrap = True
+        self.note.textInteractionFlags = qt.Qt.TextSelectableByMouse
+        # A long file name in a message must not widen the panel.
+        self.note.setMinimumWidth(1)
+        layout = qt.QGridLayout(holder)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.stage_label, 0, 0, 1, 2)
+        layout.addWidget(self.bar, 1, 0)
+        layout.addWidget(self.cancel_button, 1, 1)
+        layout.addWidget(self.note, 2, 0, 1, 2)
+        self._show_progress(False)
+        self.clear()
+
+    @property
+    def busy(self) -> bool:
+        """Whether a job is being followed."""
+        return self.job is not None and self.job.running
+
+    def run(self, start: Callable[[], Job], *, done: str = "") -> Job | None:
+        """Start a job and follow it. If it cannot start, show why and return None."""
+        job = None
+        with self.showing_errors() as warnings:
+            job = start()
+        if job is not None:
+            job.warnings[:0] = [text for text in warnings if text not in job.warnings]
+            self.follow(job, done=done)
+        return job
+
+    def follow(self, job: Job, *, done: str = "") -> None:
+        """Show a job's progress, then its error, or its warnings after the text `done`."""
+        self.job = job
+        self.clear()
+        self._show_event(Event("Starting", 0, 0))
+        self._show_progress(True)
+        job.on_progress(self._show_event)
+        job.on_end(lambda ended: self._show_end(ended, done))
+        self._changed()
+
+    def cancel(self) -> None:
+        """Cancel the job, if there is one."""
+        if self.job is not None:
+            self.job.cancel()
+
+    @contextmanager
+    def showing_errors(self) -> Iterator[list[str]]:
+        """Show the block's warnings, or the LongiTract error that ends it."""
+        with collect_warnings(forward=False) as warnings:
+            try:
+                yield warnings
+            except Cancelled as error:
+                self.say(str(error))
+            except LongiTractError as error:
+                self._show_note([str(error)], _ERROR)
+            else:
+                self.say("", warnings=warnings)
+
+    def say(self, text: str, *, warnings: Iterable[str] = ()) -> None:
+        """Show a line, and warnings under it."""
+        lines = [f"Warning: {warning}" for warning in warnings]
+        self._show_note([text, *lines], _WARNING if lines else _PLAIN)
+
+    def clear(self) -> None:
+        """Take the last message away."""
+        self.say("")
+
+    def _show_event(self, event: Event) -> None:
+        self.stage_label.text = event.stage[:1].upper() + event.stage[1:]
+        self.bar.setRange(0, event.total)
+        self.bar.value = event.done
+
+    def _show_end(self, job: Job, done: str) -> None:
+        if job is not self.job:
+            return
+        self._show_progress(False)
+        if job.state is State.FAILED:
+            self._show_note([job.error], _ERROR)
+        elif job.state is State.CANCELLED:
+            self.say("Cancelled. The scene is as it was.")
+        else:
+            self.say(done, warnings=job.warnings)
+        self._changed()
+
+    def _show_progress(self, shown: bool) -> None:
+        for widget in (self.stage_label, self.bar, self.cancel_button):
+            widget.visible = shown
+
+    def _show_note(self, lines: list[str], colour: str) -> None:
+        self.note.text = "".join(f"<p>{html.escape(line)}</p>" for line in lines if line)
+        self.note.styleSheet = _NOTE_STYLE.format(colour)
+        self.note.visible = any(lines)
+
+
+def set_ready(button: Any, needs: str, *, text: str) -> None:
+    """Enable a button labelled `text`, or disable it and let it say what it `needs`."""
+    button.enabled = not needs
+    button.text = f"{text} ({needs})" if needs else text
