@@ -190,6 +190,11 @@ class TractRegions:
     exclude: tuple[Region, ...] = ()
     end: tuple[Region, ...] = ()
 
+    @property
+    def required(self) -> tuple[Region, ...]:
+        """The seed, include and end regions."""
+        return (*self.seed, *self.include, *self.end)
+
     def map(self, change: Callable[[Region], Region]) -> TractRegions:
         """The same roles, with `change` applied to every region."""
         roles = (self.seed, self.include, self.exclude, self.end)

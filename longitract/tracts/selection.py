@@ -97,18 +97,21 @@ class FibreIndex:
 
 
 def trim_fibres(bundle: Bundle, regions: TractRegions) -> Bundle:
-    """Cut fibres that belong to a tract at its end regions, and start them at the first.
+    """Cut fibres that belong to a tract at its end regions, and start them at the first."""
+    return cut_fibres(bundle, *stretches(bundle, regions)[1:]) if regions.end else bundle
 
-    With two ends, the shortest stretch from one to the other stays. With one, the side that holds
-    the first include or seed region stays, or else the longer side.
+
+def stretches(bundle: Bundle, regions: TractRegions) -> tuple[Array, Array, Array]:
+    """The fibres that have a stretch outside the end regions, and where it starts and stops.
+
+    With two ends it is the shortest way from the first to the second. With one it is the side that
+    holds the first include or seed region, or else the longer side.
     """
     if len(regions.end) > 2:
         raise InputError(f"A tract has at most two end regions, not {len(regions.end)}.")
-    if not regions.end or not len(bundle):
-        return bundle
     index = FibreIndex(bundle)
     if len(regions.end) == 2:
-        return cut_fibres(bundle, *_shortest_stretch(index, *regions.end))
+        return _shortest_stretch(index, *regions.end)
 
     first, last = bundle.offsets[:-1], bundle.offsets[1:] - 1
     enter, leave = _extent(index, regions.end[0])
@@ -116,16 +119,16 @@ def trim_fibres(bundle: Bundle, regions: TractRegions) -> Bundle:
     for anchor in (*regions.include, *regions.seed)[:1]:
         reached, left = _extent(index, anchor)
         forward = np.where((left > leave) != (reached < enter), left > leave, forward)
-    return cut_fibres(bundle, np.where(forward, leave, enter), np.where(forward, last, first))
+    start, stop = np.where(forward, leave, enter), np.where(forward, last, first)
+    fibre = np.flatnonzero(np.abs(stop - start) > 0)
+    return fibre, start[fibre], stop[fibre]
 
 
 def cut_fibres(bundle: Bundle, start: Array, stop: Array) -> Bundle:
     """The stretches from `start` to `stop`, which are fractional indices into the points.
 
-    A stretch of no length is dropped. A cut point takes the point data of the one it replaces.
+    A cut point takes the point data of the one it replaces.
     """
-    real = np.abs(stop - start) > 1e-6
-    start, stop = start[real], stop[real]
     forward = stop > start
     low = np.floor(np.minimum(start, stop)).astype(np.intp)
     high = np.ceil(np.maximum(start, stop)).astype(np.intp)
@@ -146,8 +149,9 @@ def _extent(index: FibreIndex, region: Region) -> tuple[Array, Array]:
     return first, last
 
 
-def _shortest_stretch(index: FibreIndex, origin: Region, goal: Region) -> tuple[Array, Array]:
-    """Where each fibre leaves `origin` and reaches `goal`, on its shortest way between them."""
+def _shortest_stretch(
+    index: FibreIndex, origin: Region, goal: Region
+) -> tuple[Array, Array, Array]:
     passages = index.passages(origin), index.passages(goal)
     in_goal = np.repeat([False, True], [len(fibre) for fibre, _, _ in passages])
     fibre, enter, leave = (np.concatenate(part) for part in zip(*passages, strict=True))
@@ -158,4 +162,4 @@ def _shortest_stretch(index: FibreIndex, origin: Region, goal: Region) -> tuple[
     change = change[np.lexsort((gap[change], fibre[change]))]
     best = change[np.unique(fibre[change], return_index=True)[1]]
     before, after, backwards = leave[best], enter[best + 1], in_goal[best]
-    return np.where(backwards, after, before), np.where(backwards, before, after)
+    return fibre[best], np.where(backwards, after, before), np.where(backwards, before, after)

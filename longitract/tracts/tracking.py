@@ -21,7 +21,7 @@ from longitract.profiles.flux import principal_axes
 
 _SEEDS_PER_BATCH = 16384
 # A fibre stops where voxels of the mask supply less than this share of the tensor.
-_LEAST_SUPPORT = 0.5
+LEAST_SUPPORT = 0.5
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Tracker:
         trail = []
         for _ in range(int(rules.max_length_mm / rules.step_mm) + 2):
             tensors = self._tensors_at(position)
-            direction = _principal_direction(tensors, heading)
+            direction = principal_direction(tensors, heading)
             going = (_anisotropy(tensors) > rules.min_fa) & (_dot(direction, heading) > straightest)
             if not going.all():
                 walker = walker[going]
@@ -131,7 +131,7 @@ class Tracker:
 
     def _tensors_at(self, points: Array) -> Array:
         tensors, support = self._sampler.with_support(points)
-        tensors[0, support < _LEAST_SUPPORT] = np.nan
+        tensors[0, support < LEAST_SUPPORT] = np.nan
         return tensors
 
 
@@ -142,7 +142,7 @@ def _anisotropy(tensors: Array) -> Array:
     return np.sqrt(np.maximum(1.5 - 0.5 * trace * trace / squares, 0))
 
 
-def _principal_direction(tensors: Array, heading: Array) -> Array:
+def principal_direction(tensors: Array, heading: Array) -> Array:
     """The principal eigenvector v on the side of `heading`, as adj(D - λ₁I) ∝ v vᵀ applied to it.
 
     Knowing the heading saves the choice of column and the float64 that `eigenvector` needs.

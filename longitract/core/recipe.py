@@ -1,0 +1,120 @@
+"""A tract defined by regions in MNI space, and the table that a recipe file holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.regions import Box, Ellipsoid, Mask, Region, TractRegions
+
+ROLES = ("seed", "include", "exclude", "end")
+_KEYS = {"name", "description", "bilateral", "ends", *ROLES}
+_MIRROR = np.diag([-1.0, 1, 1, 1])
+# No MNI coordinate is this large.
+_FARTHEST_MM = 500
+
+AtlasReader = Callable[[str], Image]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A tract's regions in MNI space. `ends` names its first and last node, if it has two ends."""
+
+    name: str
+    regions: TractRegions
+    ends: tuple[str, ...] = ()
+    description: str = ""
+
+
+def parse_recipes(
+    table: Mapping[str, Any], source: str, read_atlas: AtlasReader | None = None
+) -> list[Recipe]:
+    """The recipe in a file's table. A bilateral one gives NAME_L and NAME_R."""
+    try:
+        recipe = _recipe(table, read_atlas)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{source}: {error}. Correct the recipe.") from error
+    if not table.get("bilateral"):
+        return [recipe]
+    drawn, mirrored = recipe.regions, recipe.regions.transformed(_MIRROR)
+    x = np.mean([np.mean(region.bounds(), axis=0)[0] for region in drawn.required])
+    left, right = (drawn, mirrored) if x < 0 else (mirrored, drawn)
+    return [
+        replace(recipe, name=f"{recipe.name}_L", regions=left),
+        replace(recipe, name=f"{recipe.name}_R", regions=right),
+    ]
+
+
+def _recipe(table: Mapping[str, Any], read_atlas: AtlasReader | None) -> Recipe:
+    if unknown := sorted(table.keys() - _KEYS):
+        raise ValueError(f"'{unknown[0]}' is not one of {', '.join(sorted(_KEYS))}")
+    name, ends = table.get("name"), table.get("ends", [])
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError('it needs a name, such as name = "AF"')
+    if not isinstance(table.get("bilateral", False), bool):
+        raise ValueError("bilateral must be true or false")
+    roles = {}
+    for role in ROLES:
+        entries = table.get(role, [])
+        if not isinstance(entries, list) or not all(isinstance(one, dict) for one in entries):
+            raise ValueError(f"each {role} region must start with the line [[{role}]]")
+        roles[role] = tuple(_region(entry, role, read_atlas) for entry in entries)
+    regions = TractRegions(**roles)
+    if not regions.required or len(regions.end) > 2:
+        raise ValueError("it needs a seed, include or end region, and at most two end regions")
+    if not isinstance(ends, list) or (ends and not len(ends) == len(regions.end) == 2):
+        raise ValueError("ends must be two names, one for each of two [[end]] regions")
+    return Recipe(name.strip(), regions, tuple(map(str, ends)), str(table.get("description", "")))
+
+
+def _region(entry: Mapping[str, Any], role: str, read_atlas: AtlasReader | None) -> Region:
+    if entry.keys() == {"x", "y", "z"}:
+        return Box.between(*np.array([_numbers(entry[axis], 2, axis) for axis in "xyz"]).T)
+    if entry.keys() == {"centre", "radius"}:
+        radius = _numbers([entry["radius"]], 1, "radius")[0]
+        if radius <= 0:
+            raise ValueError("a radius must be above 0")
+        return Ellipsoid.sphere(_numbers(entry["centre"], 3, "centre"), radius)
+    if read_atlas and isinstance(entry.get("atlas"), str) and entry.keys() <= {"atlas", "labels"}:
+        return _labelled(read_atlas(entry["atlas"]), entry.get("labels"))
+    raise ValueError(
+        f"a region under [[{role}]] has {', '.join(entry) or 'nothing'}, but needs x, y and z, "
+        "or centre and radius, or atlas and labels"
+    )
+
+
+def _labelled(atlas: Image, labels: Any) -> Mask:
+    if atlas.data.ndim != 3:
+        raise ValueError(f"{atlas.name} is not a 3D image")
+    if labels is None:
+        inside = atlas.data > 0
+    else:
+        labels = labels if isinstance(labels, list) else [labels]
+        if not all(type(label) is int for label in labels):
+            raise ValueError("labels must be whole numbers, such as labels = [7, 15]")
+        values = np.round(atlas.data)
+        if absent := [label for label in labels if not (values == label).any()]:
+            raise ValueError(f"{atlas.name} has no voxel with label {absent[0]}")
+        inside = np.isin(values, labels)
+    if not inside.any():
+        raise ValueError(f"the region taken from {atlas.name} is empty")
+    return Mask(replace(atlas, data=inside))
+
+
+def _numbers(values: Any, count: int, key: str) -> Array:
+    if not (
+        isinstance(values, list)
+        and len(values) == count
+        and all(type(one) in (int, float) and math.fabs(one) < _FARTHEST_MM for one in values)
+    ):
+        raise ValueError(f"{key} must be {count} number{'s' * (count > 1)} in MNI millimetres")
+    return np.array(values, float)

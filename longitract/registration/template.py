@@ -1,0 +1,230 @@
+"""Mapping a head to the MNI152 template: an affine from several starts, then a smooth warp."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_limits
+
+from longitract.core.arrays import Array, apply_affine
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.mni import mni_map
+from longitract.core.notices import warn
+from longitract.core.progress import Event, Progress, silent
+from longitract.registration.warp import Match, Warp, blurred, fit_warp
+
+_VOXEL_MM = 4
+# FA from grey matter to certain white matter; MD, over the brain's median, from tissue to fluid.
+_WHITE_FA = (0.1, 0.45)
+_FLUID_MD = (1.2, 2.4)
+_COARSE_BLUR_MM, _FINE_BLUR_MM = 6.0, 2.0
+# Pitch and yaw in degrees. Each start reaches about 30 degrees.
+_USUAL_POSES = tuple(product((0, 30, -30), (0, 35, -35)))
+_USUAL_SCALE = 0.92
+_STRETCH_PRIOR = 0.3
+_LEAST_CORRELATION = 0.6
+_LEAST_COVERAGE = 0.4
+_STAGE = "Mapping to the template"
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateMapping:
+    """Where a person's anatomy lies in MNI space, and how far that can be trusted.
+
+    `correlation` is between the white matter of the scan and of the template, over the share
+    `coverage` of the template's brain that the scan holds. `doubt` says what is wrong, if anything.
+    """
+
+    mni_to_scan: Warp
+    correlation: float
+    coverage: float
+    doubt: str = ""
+
+    def to_mni(self, points: Array) -> Array:
+        """The person's RAS points (..., 3) in MNI space."""
+        return self.mni_to_scan.backward(points)
+
+    def from_mni(self, points: Array) -> Array:
+        """MNI points (..., 3) in the person's space."""
+        return self.mni_to_scan.forward(points)
+
+    def transformed(self, affine: Array) -> TemplateMapping:
+        """The mapping of the same head after it is moved by a 4 x 4 matrix."""
+        warp = Warp(affine @ self.mni_to_scan.affine, self.mni_to_scan.displacement)
+        return TemplateMapping(warp, self.correlation, self.coverage, self.doubt)
+
+    def summary(self) -> dict[str, Any]:
+        """The mapping's quality and affine part, for a JSON record."""
+        return {
+            "correlation": self.correlation,
+            "coverage": self.coverage,
+            "doubt": self.doubt,
+            "mni_to_scan_affine": self.mni_to_scan.affine.tolist(),
+        }
+
+
+def map_to_template(
+    fa: Image, *, md: Image | None = None, seen: Array | None = None, progress: Progress = silent
+) -> TemplateMapping:
+    """Map a head by its FA, which is NaN or 0 outside the brain. A poor result gives a warning.
+
+    `md` on the same grid adds the ventricles. `seen` flags the voxels that were scanned, where the
+    grid is larger than the scan.
+    """
+    head = _coarsened(tissue_channels(fa, md, seen))
+    template = _template(with_fluid=md is not None)
+    # One BLAS thread is faster on matrices this small, and always rounds the same way.
+    with threadpool_limits(1, "blas"):
+        progress(Event(_STAGE, 0, 3))
+        coarse = Match(blurred(head, _COARSE_BLUR_MM))
+        affine = _best_affine(blurred(template, _COARSE_BLUR_MM), coarse, _centre(head))
+        progress(Event(_STAGE, 1, 3))
+        fine = Match(blurred(head, _FINE_BLUR_MM))
+        target = blurred(template, _FINE_BLUR_MM)
+        affine = _fit_affine(*_samples(target, 2), fine, affine, steps=8, prior=_STRETCH_PRIOR)
+        progress(Event(_STAGE, 2, 3))
+        target = Image(np.where(_surroundings()[..., None], target.data, np.nan), target.affine)
+        warp = fit_warp(target, fine, affine, smoothness_mm=16, steps=3)
+        warp = fit_warp(target, fine, warp, smoothness_mm=9, steps=6)
+        mapping = _judged(warp, target, fine)
+    progress(Event(_STAGE, 3, 3))
+    if mapping.doubt:
+        warn(
+            f"{fa.name}: the mapping to the MNI template is doubtful: {mapping.doubt}. Look at "
+            "the result, and check that the scan shows a whole, unmirrored human brain."
+        )
+    return mapping
+
+
+def tissue_channels(fa: Image, md: Image | None, seen: Array | None = None) -> Image:
+    """The shares of white matter and of all tissue (i, j, k, 2); NaN where not `seen`."""
+    brain = np.nan_to_num(fa.data) > 0
+    if not brain.any() or min(brain.shape) < 2:
+        raise InputError(f"{fa.name}: shows no brain to map. Use a scan of the whole head.")
+    tissue = brain.astype(np.float32)
+    if md is not None:
+        tissue *= 1 - _ramp(md.data / np.nanmedian(md.data[brain]), *_FLUID_MD)
+    channels = np.stack([_ramp(fa.data, *_WHITE_FA) * tissue, tissue], axis=-1)
+    if seen is not None:
+        channels[~seen] = np.nan
+    return Image(channels, fa.affine, fa.name)
+
+
+def _ramp(values: Array, low: float, high: float) -> Array:
+    return np.clip((np.nan_to_num(values) - low) / (high - low), 0, 1).astype(np.float32)
+
+
+def _coarsened(image: Image) -> Image:
+    """The image averaged over blocks of whole voxels, up to the template's voxel size."""
+    shape = np.array(image.grid.shape)
+    block = np.clip((_VOXEL_MM / image.grid.spacing + 0.01).astype(int), 1, shape // 2)
+    blocks = shape // block
+    data = image.data[tuple(map(slice, blocks * block))]
+    data = data.reshape(*np.column_stack([blocks, block]).ravel(), -1).mean(axis=(1, 3, 5))
+    to_fine = np.diag([*block, 1.0])
+    to_fine[:3, 3] = (block - 1) / 2
+    return Image(data, image.affine @ to_fine, image.name)
+
+
+@cache
+def _template(*, with_fluid: bool) -> Image:
+    white = mni_map("wm", _VOXEL_MM)
+    tissue = white.data + mni_map("gm", _VOXEL_MM).data
+    if not with_fluid:
+        tissue = np.maximum(tissue, ndimage.binary_erosion(_brain()))
+    return Image(np.stack([white.data, tissue], axis=-1), white.affine)
+
+
+@cache
+def _brain() -> Array:
+    tissue = mni_map("wm", _VOXEL_MM).data + mni_map("gm", _VOXEL_MM).data > 0.5
+    return ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=2) | tissue)
+
+
+@cache
+def _surroundings() -> Array:
+    """The template's brain and 8 mm around it."""
+    return ndimage.binary_dilation(_brain(), iterations=2)
+
+
+def _samples(template: Image, every: int) -> tuple[Array, Array]:
+    """Points (3, n) and values (c, n) of every few voxels in and around the template's brain."""
+    voxels = every * np.argwhere(_surroundings()[::every, ::every, ::every])
+    points = template.grid.to_world(voxels.astype(np.float32))
+    return np.ascontiguousarray(points.T), np.ascontiguousarray(template.data[tuple(voxels.T)].T)
+
+
+def _centre(image: Image) -> Array:
+    return image.grid.to_world(np.array(ndimage.center_of_mass(np.nan_to_num(image.data[..., 0]))))
+
+
+def _best_affine(template: Image, match: Match, head_centre: Array) -> Array:
+    """The best fit from the usual poses, or from every quarter turn if none of those is good."""
+    points, values = _samples(template, 3)
+    template_centre = _centre(template)
+
+    def attempt(rotation: Array) -> tuple[float, Array]:
+        start = np.eye(4)
+        start[:3, :3] = _USUAL_SCALE * rotation
+        start[:3, 3] = head_centre - start[:3, :3] @ template_centre
+        affine = _fit_affine(points, values, match, start, steps=8, prior=10 * _STRETCH_PRIOR)
+        return match.explained(values, apply_affine(affine, points.T).T)[0].mean(), affine
+
+    usual = Rotation.from_euler("xz", _USUAL_POSES, degrees=True).as_matrix()
+    fits = [attempt(rotation) for rotation in usual]
+    if max(score for score, _ in fits) < 0.75:
+        fits += [attempt(rotation) for rotation in Rotation.create_group("O").as_matrix()]
+    return max(fits, key=lambda fit: fit[0])[1]
+
+
+def _fit_affine(
+    points: Array, values: Array, match: Match, affine: Array, *, steps: int, prior: float
+) -> Array:
+    """Gauss-Newton steps on the twelve entries, with `prior` against unequal stretch and shear."""
+    ones = np.vstack([points, np.ones((1, points.shape[1]), np.float32)])
+    affine = affine.copy()
+    for _ in range(steps):
+        residuals, slopes, _ = match.residuals(values, affine[:3].astype(np.float32) @ ones)
+        jacobian = (slopes[:, :, None] * ones).reshape(len(values), 12, -1)
+        normal = (jacobian @ jacobian.transpose(0, 2, 1)).sum(axis=0, dtype=np.float64)
+        gradient = (jacobian @ residuals[..., None]).sum(axis=(0, 2), dtype=np.float64)
+        strain, strain_slopes = _strain(affine[:3, :3])
+        weight = prior * float(np.square(residuals).sum())
+        normal += weight * strain_slopes.T @ strain_slopes + 1e-6 * np.eye(12)
+        gradient += weight * strain_slopes.T @ strain
+        affine[:3] -= np.linalg.solve(normal, gradient).reshape(3, 4)
+    return affine
+
+
+def _strain(linear: Array) -> tuple[Array, Array]:
+    """AᵀA without its isotropic part (9,), and its derivative by the affine's entries (9, 12)."""
+    deviator = np.eye(9) - np.outer(np.eye(3), np.eye(3)) / 3
+    half = np.einsum("ia,kb->abki", np.eye(4, 3), linear)
+    slopes = (half + half.transpose(1, 0, 2, 3)).reshape(9, 12)
+    return deviator @ (linear.T @ linear).ravel(), deviator @ slopes
+
+
+def _judged(warp: Warp, target: Image, match: Match) -> TemplateMapping:
+    voxels = np.argwhere(_brain())[::3]
+    points = target.grid.to_world(voxels.astype(np.float32))
+    explained, seen = match.explained(target.data[tuple(voxels.T)].T, warp.forward(points).T)
+    correlation, coverage = float(np.sqrt(max(explained[0], 0))), float(seen.mean())
+    stretch = np.linalg.svd(warp.affine[:3, :3], compute_uv=False)
+    folded = np.linalg.det(warp.jacobians(points[seen][::3])) <= 0
+    doubts = {
+        f"white matter correlates at only {correlation:.2f}": correlation < _LEAST_CORRELATION,
+        f"the scan holds only {coverage:.0%} of the brain": coverage < _LEAST_COVERAGE,
+        f"the head is {stretch[2]:.2f} to {stretch[0]:.2f} times the template's size": not (
+            0.55 < stretch[2] <= stretch[0] < min(1.3, 1.5 * stretch[2])
+        ),
+        "the warp folds": folded.sum() > 0.002 * len(folded),
+    }
+    doubt = "; ".join(text for text, applies in doubts.items() if applies)
+    return TemplateMapping(warp, correlation, coverage, doubt)

@@ -1,0 +1,252 @@
+"""Every tract of one person, measured the same way at each visit. Nothing here touches a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.profile import Profile
+from longitract.core.progress import Event, Progress, silent
+from longitract.core.recipe import Recipe
+from longitract.core.regions import TractRegions
+from longitract.core.rigid import Rigid
+from longitract.diffusion.tensor import Tensors
+from longitract.profiles.orientation import name_ends, orient_bundle
+from longitract.profiles.sections import DEFAULT_NODES, cut_sections, measurable_fibres
+from longitract.registration.template import TemplateMapping, map_to_template
+from longitract.tracts.finding import DEFAULT_SEARCH, Found, Search, find_tract
+from longitract.tracts.measuring import VisitReader, measure_visits
+from longitract.tracts.pooling import pool_visits
+from longitract.tracts.quality import FEWEST_FIBRES, Quality, judge, missing
+from longitract.tracts.recipes import TRACT_NAMES, builtin_recipe, place_regions
+from longitract.tracts.seeding import white_matter_seeds
+from longitract.tracts.tracking import DEFAULT_RULES, Tracker, TrackingRules
+
+TRACKING_MODES = ("joint", "per-visit")
+DEFAULT_TRACKING = "joint"
+
+Definition = Recipe | TractRegions | Bundle
+Tracts = Iterable[str | Recipe] | Mapping[str, str | Definition]
+
+
+@dataclass(frozen=True, eq=False)
+class VisitTract:
+    """A tract at one visit, in the first visit's scanner space. All but `quality` is None if missing.
+
+    `bundle` is cut at the end regions and `whole` is not. `mni` holds the nodes' MNI positions,
+    which are NaN when no tract asked for the template.
+    """
+
+    quality: Quality
+    bundle: Bundle | None = None
+    whole: Bundle | None = None
+    profile: Profile | None = None
+    mni: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesTract:
+    """A tract at every visit, and what to call the ends at its first and last node."""
+
+    name: str
+    ends: tuple[str, ...]
+    visits: list[VisitTract]
+
+
+def measure_series(
+    visits: Sequence[Tensors],
+    scan_to_mid: Sequence[Rigid],
+    *,
+    tracts: Tracts = TRACT_NAMES,
+    tracking: str = DEFAULT_TRACKING,
+    nodes: int = DEFAULT_NODES,
+    search: Search = DEFAULT_SEARCH,
+    progress: Progress = silent,
+) -> dict[str, SeriesTract]:
+    """Find and profile tracts in one visit or more; see `Series.measure`."""
+    series = Series(visits, scan_to_mid, progress=progress)
+    return series.measure(tracts, tracking=tracking, nodes=nodes, search=search)
+
+
+def tract_definitions(tracts: Tracts) -> dict[str, Definition]:
+    """Each tract's definition by name, with built-in names looked up."""
+
+    def resolved(tract: str | Definition) -> Definition:
+        return builtin_recipe(tract) if isinstance(tract, str) else tract
+
+    if isinstance(tracts, Mapping):
+        return {name: resolved(tract) for name, tract in tracts.items()}
+    definitions: dict[str, Definition] = {}
+    for tract in [tracts] if isinstance(tracts, str) else tracts:
+        recipe = builtin_recipe(tract) if isinstance(tract, str) else tract
+        if definitions.setdefault(recipe.name, recipe) is not recipe:
+            raise InputError(f"{recipe.name}: names two different tracts. Rename one recipe.")
+    return definitions
+
+
+class Series:
+    """One person's visits, pooled and mapped to the template once for any number of tracts.
+
+    Whatever goes in or comes out is in the first visit's scanner space.
+    """
+
+    def __init__(
+        self,
+        visits: Sequence[Tensors],
+        scan_to_mid: Sequence[Rigid],
+        *,
+        unwarp: bool = True,
+        progress: Progress = silent,
+    ) -> None:
+        if not visits or len(visits) != len(scan_to_mid):
+            raise InputError(f"{len(visits)} visits need as many poses, not {len(scan_to_mid)}.")
+        for visit in visits:
+            if not visit.mask.data.any():
+                raise InputError(f"{visit.mask.name}: has an empty brain mask. Check the scan.")
+        self._visits = visits
+        self._progress = progress
+        self.pool = pool_visits(visits, scan_to_mid, unwarp=unwarp, progress=progress)
+
+    @cached_property
+    def mapping(self) -> TemplateMapping:
+        """The pooled head's mapping to the MNI template."""
+        pooled, seen = self.pool.tensors, self.pool.seen.data
+        return map_to_template(pooled.fa, md=pooled.md, seen=seen, progress=self._progress)
+
+    def regions(self, recipe: str | Recipe) -> TractRegions:
+        """A recipe's regions in this head, ready to be edited and passed to `measure`."""
+        recipe = builtin_recipe(recipe) if isinstance(recipe, str) else recipe
+        return place_regions(recipe.regions, self.mapping.mni_to_scan)
+
+    def tractogram(self, *, seeds: int = 100_000, rules: TrackingRules = DEFAULT_RULES) -> Bundle:
+        """Fibres of the whole pooled brain, to choose from by hand."""
+        points = white_matter_seeds(self.pool.tensors.fa, seeds, min_fa=rules.min_fa)
+        return self._tracker.follow(points, rules=rules, progress=self._progress)[0]
+
+    def measure(
+        self,
+        tracts: Tracts = TRACT_NAMES,
+        *,
+        tracking: str = DEFAULT_TRACKING,
+        nodes: int = DEFAULT_NODES,
+        search: Search = DEFAULT_SEARCH,
+    ) -> dict[str, SeriesTract]:
+        """Profile tracts given as built-in names or recipes, or by name as regions or bundles.
+
+        `joint` tracks once on the pooled tensors and reads each visit at the same crossings;
+        `per-visit` tracks each visit. A bundle that is given is carried to every visit.
+        """
+        if tracking not in TRACKING_MODES:
+            raise InputError(f"Tracking is {' or '.join(TRACKING_MODES)}, not '{tracking}'.")
+        definitions = tract_definitions(tracts)
+        placed = {
+            n: self.regions(d) if isinstance(d, Recipe) else d for n, d in definitions.items()
+        }
+        mapped = any(isinstance(one, Recipe) for one in definitions.values())
+        results = {}
+        for name, tract in placed.items():
+            self._progress(Event("Measuring tracts", len(results), len(placed), {"tract": name}))
+            recipe = definitions[name]
+            doubt = ""
+            if isinstance(recipe, Recipe) and self.mapping.doubt:
+                doubt = f"the mapping to the template is poor ({self.mapping.doubt})"
+            if isinstance(tract, Bundle):
+                visits = self._carried(_given(tract), nodes, doubt, fewest=1)
+            elif tracking == "joint":
+                found = find_tract(self._tracker, tract, search=search, seen=self.pool.seen)
+                visits = self._carried(found, nodes, doubt, fewest=FEWEST_FIBRES)
+            else:
+                visits = self._tracked_apart(tract, nodes, search, doubt)
+            visits = [self._labelled(one, name, mapped=mapped) for one in visits]
+            results[name] = SeriesTract(name, _end_names(recipe, visits), visits)
+        self._progress(Event("Measuring tracts", len(placed), len(placed)))
+        return results
+
+    @cached_property
+    def _tracker(self) -> Tracker:
+        return Tracker(self.pool.tensors)
+
+    @cached_property
+    def _readers(self) -> list[VisitReader]:
+        return [VisitReader(*pair) for pair in zip(self._visits, self.pool.to_visit, strict=True)]
+
+    @cached_property
+    def _apart(self) -> list[tuple[Tracker, VisitReader]]:
+        return [(Tracker(visit), VisitReader(visit)) for visit in self._visits]
+
+    def _carried(self, found: Found, nodes: int, doubt: str, *, fewest: int) -> list[VisitTract]:
+        return _measured(found, self._readers, nodes, doubt, fewest=fewest, own_directions=True)
+
+    def _tracked_apart(
+        self, regions: TractRegions, nodes: int, search: Search, doubt: str
+    ) -> list[VisitTract]:
+        results = []
+        for (tracker, reader), warp in zip(self._apart, self.pool.to_visit, strict=True):
+            found = find_tract(tracker, place_regions(regions, warp), search=search)
+            (one,) = _measured(
+                found, [reader], nodes, doubt, fewest=FEWEST_FIBRES, own_directions=False
+            )
+            results.append(_moved(one, Rigid(warp.affine).inverse()))
+        return results
+
+    def _labelled(self, tract: VisitTract, name: str, *, mapped: bool) -> VisitTract:
+        if tract.bundle is None or tract.whole is None or tract.profile is None:
+            return tract
+        points = tract.profile.points
+        return replace(
+            tract,
+            bundle=replace(tract.bundle, name=name),
+            whole=replace(tract.whole, name=name),
+            mni=self.mapping.to_mni(points) if mapped else np.full_like(points, np.nan),
+        )
+
+
+def _given(bundle: Bundle) -> Found:
+    fibres = measurable_fibres(bundle)
+    if not len(fibres):
+        raise InputError(f"{bundle.name}: has no fibres to measure. Choose a bundle that has some.")
+    fibres = orient_bundle(fibres)
+    return Found(fibres, fibres, fibres)
+
+
+def _measured(
+    found: Found,
+    readers: Sequence[VisitReader],
+    nodes: int,
+    doubt: str,
+    *,
+    fewest: int,
+    own_directions: bool,
+) -> list[VisitTract]:
+    if len(found.bundle) < fewest:
+        return [VisitTract(missing(found, nodes, doubt)) for _ in readers]
+    sections = cut_sections(found.course, nodes=nodes, oriented=True)
+    readings = [reader.read(sections) for reader in readers]
+    tracts = []
+    for profile, coverage, agreement in measure_visits(
+        sections, readings, own_directions=own_directions
+    ):
+        quality = judge(found, coverage, agreement=agreement, doubt=doubt)
+        measured = VisitTract(quality, found.bundle, found.whole, profile)
+        tracts.append(VisitTract(quality) if quality.verdict == "missing" else measured)
+    return tracts
+
+
+def _moved(tract: VisitTract, motion: Rigid) -> VisitTract:
+    if tract.bundle is None or tract.whole is None or tract.profile is None:
+        return tract
+    bundle, whole = tract.bundle.transformed(motion.matrix), tract.whole.transformed(motion.matrix)
+    return replace(tract, bundle=bundle, whole=whole, profile=tract.profile.moved(motion))
+
+
+def _end_names(definition: Definition, visits: Sequence[VisitTract]) -> tuple[str, ...]:
+    if isinstance(definition, Recipe) and definition.ends:
+        return definition.ends
+    courses = [one.profile.points for one in visits if one.profile is not None]
+    return name_ends(courses[0][0], courses[0][-1]) if courses else ("first", "last")

@@ -1,0 +1,35 @@
+"""Dropping a bundle's stray fibres, by Mahalanobis distance and length as pyAFQ does."""
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.profiles.mean_fibre import resample_fibres
+
+_LIMIT_SD = 4.0
+_ROUNDS = 5
+_FEWEST_FIBRES = 20
+_POINTS = 32
+# Added to every spread: where fibres end on one plane or nearly coincide, none is a stray.
+_LEAST_SPREAD_MM = 1.0
+
+
+def typical_fibres(bundle: Bundle) -> Array:
+    """Whether each fibre of a like-oriented bundle stays with the rest, at every point."""
+    kept = np.ones(len(bundle), bool)
+    if len(bundle) <= _FEWEST_FIBRES:
+        return kept
+    points = resample_fibres(bundle, _POINTS).transpose(1, 0, 2).astype(np.float64)
+    length = bundle.lengths_mm()
+    for _ in range(_ROUNDS):
+        offsets = points[:, kept] - points[:, kept].mean(axis=1, keepdims=True)
+        covariance = offsets.transpose(0, 2, 1) @ offsets / kept.sum()
+        precision = np.linalg.inv(covariance + _LEAST_SPREAD_MM**2 * np.eye(3))
+        distance = np.sqrt(np.einsum("pfi,pfi->pf", offsets @ precision, offsets).max(axis=0))
+        spread = np.hypot(length[kept].std(), _LEAST_SPREAD_MM)
+        score = np.maximum(distance, np.abs(length[kept] - length[kept].mean()) / spread)
+        typical = score <= max(_LIMIT_SD, np.sort(score)[_FEWEST_FIBRES - 1])
+        if typical.all():
+            break
+        kept[kept] = typical
+    return kept

@@ -1,0 +1,155 @@
+"""Finding one tract: seed where its regions allow, track, select, cut and clean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from longitract.core.arrays import unit
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.regions import Region, TractRegions
+from longitract.profiles.orientation import orient_bundle
+from longitract.tracts.cleaning import typical_fibres
+from longitract.tracts.seeding import region_seeds, smallest_region
+from longitract.tracts.selection import FibreIndex, cut_fibres, stretches
+from longitract.tracts.tracking import DEFAULT_RULES, Tracker, TrackingRules
+
+# With fewer fibres than this, a tract is sparse and is tried again under looser rules.
+SPARSE_FIBRES = 100
+_LOOSER_FA, _LOOSER_ANGLE = 0.75, 1.5
+_MOST_SEEDS_PER_FIBRE = 24
+_MOST_CANDIDATES = 2_000_000
+# Once this many seeds have given fibres, new ones go only within reach of those.
+_PIONEERS, _REACH_MM = 12, 2.5
+# A fibre that leaves the scan counts as reaching an end region this far ahead of it.
+_FARTHEST_END_MM = 30.0
+_HEADING_POINTS = 6
+
+
+@dataclass(frozen=True)
+class Search:
+    """How a tract is looked for: seeding goes on until `fibres` are found, or it is hopeless."""
+
+    rules: TrackingRules = DEFAULT_RULES
+    fibres: int = 500
+    clean: bool = True
+    loosen: bool = True
+
+    def __post_init__(self) -> None:
+        if self.fibres < 1:
+            raise InputError(f"A tract needs at least 1 fibre, not {self.fibres}.")
+
+
+DEFAULT_SEARCH = Search()
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A tract's fibres, each running away from node 0.
+
+    `bundle` is cut at the end regions and `whole` is not. `course` is `bundle`, continued straight
+    to an end region that lies beyond the scan, so that its nodes keep their anatomy.
+    """
+
+    bundle: Bundle
+    whole: Bundle
+    course: Bundle
+    seeds: int = 0
+    loosened: TrackingRules | None = None
+
+
+def find_tract(
+    tracker: Tracker,
+    regions: TractRegions,
+    *,
+    search: Search = DEFAULT_SEARCH,
+    seen: Image | None = None,
+) -> Found:
+    """The tract that the regions define. `seen` flags what was scanned, if not the whole grid."""
+    if not regions.required:
+        raise InputError("A tract needs a seed, include or end region; exclusions are not enough.")
+    grid = tracker.tensors.grid
+    seen = seen or Image(np.ones(grid.shape, bool), grid.affine)
+    found = _search(tracker, regions, search, seen)
+    if search.loosen and len(found.bundle) < min(SPARSE_FIBRES, search.fibres / 2):
+        angle = min(90, _LOOSER_ANGLE * search.rules.max_angle)
+        looser = replace(search.rules, min_fa=_LOOSER_FA * search.rules.min_fa, max_angle=angle)
+        again = _search(tracker, regions, replace(search, rules=looser), seen)
+        if len(again.bundle) > len(found.bundle):
+            return replace(again, seeds=found.seeds + again.seeds, loosened=looser)
+    return found
+
+
+def _search(tracker: Tracker, regions: TractRegions, search: Search, seen: Image) -> Found:
+    sources = regions.seed or (smallest_region(regions.required),)
+    parts, fertile = [], np.empty((0, 3))
+    drawn, tracked, count = 0, 0, search.fibres
+    budget = _MOST_SEEDS_PER_FIBRE * max(search.fibres, SPARSE_FIBRES)
+    while len(fertile) < search.fibres and tracked < budget and drawn < _MOST_CANDIDATES:
+        seeds = region_seeds(sources, drawn, count)
+        if len(fertile) >= _PIONEERS:
+            seeds = seeds[KDTree(fertile).query(seeds, distance_upper_bound=_REACH_MM)[0] < np.inf]
+        seeds = seeds[tracker.fa(seeds) > search.rules.min_fa][: budget - tracked]
+        fibres, origin = tracker.follow(seeds, rules=search.rules)
+        fibres = _continued(fibres, regions.end, seen)
+        belongs = np.flatnonzero(FibreIndex(fibres).matching(replace(regions, seed=())))
+        parts.append(fibres.select(belongs))
+        fertile = np.concatenate([fertile, seeds[origin[belongs]]])
+        drawn, tracked = drawn + count, tracked + len(seeds)
+        # Aim a little past the number wanted, but trust no estimate beyond a tenfold step.
+        shortfall = 1.1 * search.fibres / max(len(fertile), 1) - 1
+        count = min(int(drawn * np.clip(shortfall, 0.2, 10)) + 1, _MOST_CANDIDATES // 4)
+    fibres = _joined(parts)
+    fibres = fibres.select(np.arange(min(len(fibres), search.fibres)))
+    return replace(_finished(fibres, regions, clean=search.clean), seeds=tracked)
+
+
+def _finished(fibres: Bundle, regions: TractRegions, *, clean: bool) -> Found:
+    if regions.end:
+        fibre, start, stop = stretches(fibres, regions)
+        course = cut_fibres(fibres, start, stop)
+        fibres = fibres.select(fibre).flipped(stop < start)
+    else:
+        course = fibres = orient_bundle(fibres)
+    if clean:
+        typical = typical_fibres(course)
+        course, fibres = course.select(typical), fibres.select(typical)
+    return Found(_as_tracked(course), _as_tracked(fibres), replace(course, point_data={}))
+
+
+def _continued(fibres: Bundle, ends: tuple[Region, ...], seen: Image) -> Bundle:
+    """Give a fibre that stops at the scan's edge one more point, in the end region ahead of it."""
+    tips = np.concatenate([fibres.offsets[:-1], fibres.offsets[1:] - 1])
+    inward = np.minimum(fibres.counts - 1, _HEADING_POINTS)
+    start = fibres.points[tips]
+    heading = unit(start - fibres.points[tips + np.concatenate([inward, -inward])])
+    at_edge = ~seen.nearest(start + heading * 2 * seen.grid.spacing.max())
+    ray = heading * _FARTHEST_END_MM
+    along = np.full(len(tips), np.nan)
+    for region in ends:
+        along = np.fmin(along, np.mean(region.passage(start, start + ray), axis=0))
+    chosen = np.flatnonzero(at_edge & np.isfinite(along))
+    # A tail goes in before the next fibre's head, which is inserted at the same place.
+    chosen = chosen[np.argsort(chosen < len(fibres), kind="stable")]
+    places = tips[chosen] + (chosen >= len(fibres))
+    points = np.insert(fibres.points, places, (start + along[:, None] * ray)[chosen], axis=0)
+    counts = fibres.counts + np.bincount(chosen % max(len(fibres), 1), minlength=len(fibres))
+    guessed = np.insert(np.zeros(len(fibres.points), bool), places, True)
+    return replace(Bundle.from_counts(points, counts), point_data={"guessed": guessed})
+
+
+def _as_tracked(fibres: Bundle) -> Bundle:
+    real = ~fibres.point_data["guessed"]
+    counts = np.bincount(fibres.fibre_of_point()[real], minlength=len(fibres))
+    return Bundle.from_counts(fibres.points[real], counts[counts > 0])
+
+
+def _joined(parts: list[Bundle]) -> Bundle:
+    points = np.concatenate([part.points for part in parts])
+    joined = Bundle.from_counts(points, np.concatenate([part.counts for part in parts]))
+    guessed = np.concatenate([part.point_data["guessed"] for part in parts])
+    return replace(joined, point_data={"guessed": guessed})

@@ -1,0 +1,141 @@
+"""One person's visits as one set of tensors, with the way from there into each visit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from longitract.core.arrays import Array, apply_affine
+from longitract.core.image import Grid, Image
+from longitract.core.progress import Event, Progress, silent
+from longitract.core.rigid import Rigid
+from longitract.core.sampler import Sampler
+from longitract.diffusion.tensor import Tensors
+from longitract.registration.template import tissue_channels
+from longitract.registration.warp import Match, Warp, blurred, fit_warp
+from longitract.tracts.tracking import LEAST_SUPPORT
+
+# Finer than the scans, so that interpolating twice blurs little.
+_VOXEL_SHARE, _FINEST_MM = 0.75, 1.5
+_MATCH_VOXEL_MM = 4.0
+_BLUR_MM = 1.5
+_SMOOTHNESS_MM = 7.0
+_ROUNDS = (3, 3)
+_MARGIN_MM = 4.0
+_STAGE = "Pooling the visits"
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The mean tensors of a series, placed in the first visit's scanner space.
+
+    `seen` flags what any visit scanned. `to_visit[v]` takes a point to the same anatomy in visit
+    v's own space: the rigid `first_to_visit[v]` after a smooth shift for that scan's distortion.
+    """
+
+    tensors: Tensors
+    seen: Image
+    first_to_visit: list[Rigid]
+    to_visit: list[Warp]
+
+
+def pool_visits(
+    visits: Sequence[Tensors],
+    scan_to_mid: Sequence[Rigid],
+    *,
+    unwarp: bool = True,
+    progress: Progress = silent,
+) -> Pool:
+    """Average the visits on a grid in mid-space. With `unwarp`, match their distortions first."""
+    motions = [to_mid.inverse() @ scan_to_mid[0] for to_mid in scan_to_mid]
+    still = Image(np.zeros((2, 2, 2, 3), np.float32), np.eye(4))
+    warps = [Warp(motion.matrix, still) for motion in motions]
+    if len(visits) == 1:
+        everywhere = Image(np.ones(visits[0].grid.shape, bool), visits[0].affine)
+        return Pool(visits[0], everywhere, motions, warps)
+    if unwarp:
+        with threadpool_limits(1, "blas"):
+            warps = _match_visits(
+                visits, warps, _grid(visits, scan_to_mid, _MATCH_VOXEL_MM), progress
+            )
+
+    voxel_mm = min(np.prod(visit.grid.spacing) ** (1 / 3) for visit in visits)
+    grid = _grid(visits, scan_to_mid, max(_VOXEL_SHARE * voxel_mm, _FINEST_MM))
+    centres = grid.centres().reshape(-1, 3)
+    total, weight = np.zeros((6, len(centres)), np.float32), np.zeros(len(centres), np.float32)
+    scanned = np.zeros(len(centres), np.float32)
+    for done, (visit, motion, warp) in enumerate(zip(visits, motions, warps, strict=True)):
+        progress(Event(_STAGE, len(_ROUNDS) * len(visits) + done, (len(_ROUNDS) + 1) * len(visits)))
+        points = warp.forward(centres)
+        scanned += Image(np.ones(visit.grid.shape, bool), visit.affine).nearest(points)
+        values, support = Sampler(Image(visit.components, visit.affine)).with_support(points.T)
+        turn = _tensor_rotation(motion.rotation.T)
+        total += np.einsum("ij,jn->in", turn, np.nan_to_num(values) * support)
+        weight += support
+    progress(Event(_STAGE, 1, 1))
+    mask = (weight > 0) & (weight >= LEAST_SUPPORT * scanned)
+    components = (total / np.where(mask, weight, np.nan)).T.reshape(*grid.shape, 6)
+    name = visits[0].mask.name
+    pooled = Tensors.from_components(components, Image(mask.reshape(grid.shape), grid.affine, name))
+    return Pool(pooled, Image(scanned.reshape(grid.shape) > 0, grid.affine), motions, warps)
+
+
+def _match_visits(
+    visits: Sequence[Tensors], warps: list[Warp], grid: Grid, progress: Progress
+) -> list[Warp]:
+    """Warp each visit towards the mean of all, holding the mean displacement at zero."""
+    images = [blurred(_features(visit), _BLUR_MM) for visit in visits]
+    samplers, matches = [Sampler(image) for image in images], [Match(image) for image in images]
+    centres = grid.centres().reshape(-1, 3)
+    starts: list[Warp | Array] = [warp.affine for warp in warps]
+    for turn, steps in enumerate(_ROUNDS):
+        values = np.array([s(w.forward(centres).T) for s, w in zip(samplers, warps, strict=True)])
+        count = np.isfinite(values[:, 0]).sum(axis=0)
+        mean = np.nansum(values, axis=0) / np.maximum(count, 1).astype(np.float32)
+        mean[:, (count < 2) | (mean[1] < 0.05)] = np.nan
+        target = Image(mean.T.reshape(*grid.shape, -1), grid.affine)
+        fitted = []
+        for match, start in zip(matches, starts, strict=True):
+            done = turn * len(visits) + len(fitted)
+            progress(Event(_STAGE, done, (len(_ROUNDS) + 1) * len(visits)))
+            fitted.append(fit_warp(target, match, start, smoothness_mm=_SMOOTHNESS_MM, steps=steps))
+        drift = np.mean([warp.displacement.data for warp in fitted], axis=0)
+        warps = [Warp(w.affine, Image(w.displacement.data - drift, grid.affine)) for w in fitted]
+        starts = list(warps)
+    return warps
+
+
+def _features(visit: Tensors) -> Image:
+    tissue = tissue_channels(visit.fa, visit.md).data[..., 1]
+    return Image(
+        np.stack([_FA_GAIN * np.nan_to_num(visit.fa.data) * tissue, tissue], -1), visit.affine
+    )
+
+
+_FA_GAIN = 3
+
+
+def _grid(visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], voxel_mm: float) -> Grid:
+    """A grid along the axes of mid-space around every brain, placed in the first visit's space."""
+    brains = np.concatenate(
+        [
+            apply_affine(to_mid.matrix @ visit.affine, np.argwhere(visit.mask.data))
+            for visit, to_mid in zip(visits, scan_to_mid, strict=True)
+        ]
+    )
+    low, high = brains.min(axis=0) - _MARGIN_MM, brains.max(axis=0) + _MARGIN_MM
+    affine = np.diag([voxel_mm] * 3 + [1.0])
+    affine[:3, 3] = low
+    shape = np.ceil((high - low) / voxel_mm).astype(int) + 1
+    return Grid(tuple(shape.tolist()), scan_to_mid[0].inverse().matrix @ affine)
+
+
+def _tensor_rotation(rotation: Array) -> Array:
+    """The 6 x 6 matrix that takes the components of D to those of R D Rᵀ."""
+    rows, columns = np.triu_indices(3)
+    basis = np.zeros((6, 3, 3))
+    basis[np.arange(6), rows, columns] = basis[np.arange(6), columns, rows] = 1
+    return (rotation @ basis @ rotation.T)[:, rows, columns].T.astype(np.float32)

@@ -1,0 +1,85 @@
+"""How far a tract's profile in one visit can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.profiles.mean_fibre import resample_fibres
+from longitract.tracts.finding import Found
+
+Verdict = Literal["good", "doubtful", "missing"]
+
+# A search that gives fewer fibres than this has found an accident, not a tract.
+FEWEST_FIBRES = 5
+# A node with values for a smaller share of its crossings would have a biased mean, and has none.
+LEAST_COVERAGE = 0.8
+_ENOUGH_FIBRES = 50
+_ENOUGH_NODES = 0.9
+# Fibres nearer to each other than this are one path, found many times over.
+_THREAD_MM = 1.0
+_LEAST_AGREEMENT = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """`coverage` is, at each node, the share of its crossings at which the visit has data."""
+
+    fibres: int
+    coverage: Array
+    verdict: Verdict
+    reason: str = ""
+
+    def summary(self) -> dict[str, Any]:
+        """The count, the share of nodes that were measured and the verdict, for a JSON record."""
+        return {
+            "fibres": self.fibres,
+            "nodes_covered": float(np.mean(self.coverage >= LEAST_COVERAGE)),
+            "verdict": self.verdict,
+            "reason": self.reason,
+        }
+
+
+def missing(found: Found, nodes: int, doubt: str = "") -> Quality:
+    """The account of a tract that was not found."""
+    if found.seeds:
+        reason = f"{len(found.bundle)} of {found.seeds} seeds gave a fibre that fits its regions"
+    else:
+        reason = "there is no white matter of the scan where it is seeded"
+    return Quality(len(found.bundle), np.zeros(nodes), "missing", _listed(reason, doubt))
+
+
+def judge(found: Found, coverage: Array, *, agreement: float = 1.0, doubt: str = "") -> Quality:
+    """The verdict on a tract that was found.
+
+    `agreement` is the mean cosine between the visit's own principal directions and the fibres.
+    """
+    fibres, covered = len(found.bundle), float(np.mean(coverage >= LEAST_COVERAGE))
+    if not covered:
+        return Quality(fibres, coverage, "missing", "the scan covers none of its nodes")
+    points = resample_fibres(found.bundle, 16)
+    width = float(np.median(np.sqrt(points.var(axis=0).sum(axis=1))))
+    doubts = {
+        f"it has only {fibres} fibre{'s' * (fibres != 1)}": fibres < _ENOUGH_FIBRES,
+        f"its fibres follow one path, {width:.1f} mm apart": (
+            fibres >= _ENOUGH_FIBRES and width < _THREAD_MM
+        ),
+        f"the scan covers only {covered:.0%} of its nodes": covered < _ENOUGH_NODES,
+        f"the scan's directions stray from its fibres (mean cosine {agreement:.2f})": (
+            agreement < _LEAST_AGREEMENT
+        ),
+        doubt: bool(doubt),
+    }
+    reasons = [text for text, applies in doubts.items() if applies]
+    if rules := found.loosened:
+        reasons.append(
+            f"it needed looser rules (FA > {rules.min_fa:.2g}, {rules.max_angle:.0f} degrees)"
+        )
+    return Quality(fibres, coverage, "doubtful" if reasons else "good", _listed(*reasons))
+
+
+def _listed(*reasons: str) -> str:
+    return "; ".join(reason for reason in reasons if reason)
