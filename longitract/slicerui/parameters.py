@@ -1,0 +1,95 @@
+"""Settings and node lists kept in a module's parameter node, so that they save with the scene."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import slicer
+
+from longitract.core.errors import InputError
+
+
+class Parameters:
+    """A view of a parameter node. `parameters[name]` is one of the settings in `defaults`."""
+
+    def __init__(
+        self, node: Any, defaults: Mapping[str, Any], choices: Mapping[str, Iterable[str]]
+    ) -> None:
+        self.node = node
+        self._defaults, self._choices = defaults, choices
+
+    def __getitem__(self, name: str) -> Any:
+        return recall(self.node, name, self._defaults[name])
+
+    def update(self, **settings: Any) -> None:
+        """Change settings, all or none."""
+        for name, value in settings.items():
+            self._check(name, value)
+        with slicer.util.NodeModify(self.node):
+            for name, value in settings.items():
+                remember(self.node, name, value)
+
+    def output(self, role: str, make: Callable[[], Any]) -> Any:
+        """The node kept under `role`, made if the scene lacks it."""
+        node = self.node.GetNodeReference(role)
+        if node is None:
+            node = make()
+            self.node.SetNodeReferenceID(role, node.GetID())
+        return node
+
+    def discard(self, role: str) -> None:
+        """Remove the nodes kept under `role` from the scene."""
+        for node in referenced(self.node, role):
+            remove_node(node)
+        self.node.RemoveNodeReferenceIDs(role)
+
+    def _check(self, name: str, value: Any) -> None:
+        if name not in self._defaults:
+            raise InputError(f"{name} is not a setting. Use one of {', '.join(self._defaults)}.")
+        if name in self._choices and value not in self._choices[name]:
+            raise InputError(f"{name} cannot be {value}. Use {', '.join(self._choices[name])}.")
+        if not isinstance(value, kind := type(self._defaults[name])):
+            raise InputError(f"{name} must be of type {kind.__name__}.")
+
+
+def recall(node: Any, name: str, default: Any) -> Any:
+    """A JSON value kept in a scripted module node."""
+    text = node.GetParameter(name)
+    return json.loads(text) if text else default
+
+
+def remember(node: Any, name: str, value: Any) -> None:
+    """Keep a JSON value in a scripted module node."""
+    node.SetParameter(name, json.dumps(value))
+
+
+def referenced(node: Any, role: str) -> list[Any]:
+    """The nodes that `node` refers to under `role`, in order."""
+    count = node.GetNumberOfNodeReferences(role)
+    nodes = (node.GetNthNodeReference(role, index) for index in range(count))
+    return [found for found in nodes if found is not None]
+
+
+def refer(node: Any, role: str, nodes: Iterable[Any]) -> None:
+    """Replace the references under `role`."""
+    with slicer.util.NodeModify(node):
+        node.RemoveNodeReferenceIDs(role)
+        for other in nodes:
+            node.AddNodeReferenceID(role, other.GetID())
+        node.Modified()
+
+
+def remove_node(node: Any) -> None:
+    """Remove a node, if it is still in the scene, with its display and storage nodes."""
+    for part in (node, *referenced(node, "display"), *referenced(node, "storage")):
+        if slicer.mrmlScene.IsNodePresent(part):
+            slicer.mrmlScene.RemoveNode(part)
+
+
+def put_in_folder(node: Any, name: str) -> None:
+    """File a node in a folder of the Data module."""
+    tree = slicer.mrmlScene.GetSubjectHierarchyNode()
+    top = tree.GetSceneItemID()
+    folder = tree.GetItemChildWithName(top, name) or tree.CreateFolderItem(top, name)
+    item = tree.GetItemByDataNode(node) or tree.CreateItem(folder, node)
+    tree.SetItemParent(item, folder)
