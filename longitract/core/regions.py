@@ -195,6 +195,13 @@ class TractRegions:
         """The seed, include and end regions."""
         return (*self.seed, *self.include, *self.end)
 
+    def refined(self, more: TractRegions) -> TractRegions:
+        """With more include and exclude regions. Seed and end regions take the place of these."""
+        include, exclude = self.include + more.include, self.exclude + more.exclude
+        if more.seed and len(self.seed) == 1:
+            include += self.seed
+        return TractRegions(more.seed or self.seed, include, exclude, more.end or self.end)
+
     def map(self, change: Callable[[Region], Region]) -> TractRegions:
         """The same roles, with `change` applied to every region."""
         roles = (self.seed, self.include, self.exclude, self.end)

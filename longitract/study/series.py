@@ -136,11 +136,13 @@ class Series:
         tracking: str = DEFAULT_TRACKING,
         nodes: int = DEFAULT_NODES,
         search: Search = DEFAULT_SEARCH,
+        drawn: TractRegions | None = None,
     ) -> dict[str, SeriesTract]:
         """Profile tracts given as built-in names or recipes, or by name as regions or bundles.
 
         `joint` tracks once on the pooled tensors and reads each visit at the same crossings;
-        `per-visit` tracks each visit. A bundle that is given is carried to every visit.
+        `per-visit` tracks each visit. A bundle that is given is carried to every visit. `drawn`
+        regions refine every tract that is tracked.
         """
         if tracking not in TRACKING_MODES:
             raise InputError(f"Tracking is {' or '.join(TRACKING_MODES)}, not '{tracking}'.")
@@ -156,6 +158,8 @@ class Series:
             doubt = ""
             if isinstance(recipe, Recipe) and self.mapping.doubt:
                 doubt = f"the mapping to the template is poor ({self.mapping.doubt})"
+            if drawn and isinstance(tract, TractRegions):
+                tract = tract.refined(drawn)
             if isinstance(tract, Bundle):
                 visits = self._carried(_given(tract), nodes, doubt, fewest=1)
             elif tracking == "joint":
@@ -164,7 +168,9 @@ class Series:
             else:
                 visits = self._tracked_apart(tract, nodes, search, doubt)
             visits = [self._labelled(one, name, mapped=mapped) for one in visits]
-            results[name] = SeriesTract(name, _end_names(recipe, visits), visits)
+            results[name] = SeriesTract(
+                name, _end_names(None if drawn and drawn.end else recipe, visits), visits
+            )
         self._progress(Event("Measuring tracts", len(placed), len(placed)))
         return results
 
@@ -245,7 +251,7 @@ def _moved(tract: VisitTract, motion: Rigid) -> VisitTract:
     return replace(tract, bundle=bundle, whole=whole, profile=tract.profile.moved(motion))
 
 
-def _end_names(definition: Definition, visits: Sequence[VisitTract]) -> tuple[str, ...]:
+def _end_names(definition: Definition | None, visits: Sequence[VisitTract]) -> tuple[str, ...]:
     if isinstance(definition, Recipe) and definition.ends:
         return definition.ends
     courses = [one.profile.points for one in visits if one.profile is not None]
