@@ -16,7 +16,7 @@ from longitract.profiles.orientation import orient_bundle
 from longitract.tracts.cleaning import typical_fibres
 from longitract.tracts.seeding import region_seeds, smallest_region
 from longitract.tracts.selection import FibreIndex, cut_fibres, stretches
-from longitract.tracts.tracking import DEFAULT_RULES, Tracker, TrackingRules
+from longitract.tracts.tracking import Tracker, TrackingRules
 
 # With fewer fibres than this, a tract is sparse and is tried again under looser rules.
 SPARSE_FIBRES = 100
@@ -34,7 +34,7 @@ _HEADING_POINTS = 6
 class Search:
     """How a tract is looked for: seeding goes on until `fibres` are found, or it is hopeless."""
 
-    rules: TrackingRules = DEFAULT_RULES
+    rules: TrackingRules = TrackingRules(deflect=True)
     fibres: int = 500
     clean: bool = True
     loosen: bool = True

@@ -22,15 +22,21 @@ from longitract.profiles.flux import principal_axes
 _SEEDS_PER_BATCH = 16384
 # A fibre stops where voxels of the mask supply less than this share of the tensor.
 LEAST_SUPPORT = 0.5
+_MATRIX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 @dataclass(frozen=True)
 class TrackingRules:
-    """A fibre ends where FA falls to `min_fa`, or it turns by over `max_angle` degrees a step."""
+    """A fibre ends where FA falls to `min_fa`, or it turns by over `max_angle` degrees a step.
+
+    With `deflect`, every second seed's fibre is bent by the whole tensor (Lazar et al. 2003) rather
+    than set along its axis, and so keeps its course through a voxel shared with another tract.
+    """
 
     min_fa: float = 0.2
     max_angle: float = 30.0
     step_mm: float = 1.0
+    deflect: bool = False
     min_length_mm: float = 10.0
     max_length_mm: float = 250.0
 
@@ -76,7 +82,7 @@ class Tracker:
     ) -> tuple[Bundle, Array]:
         """The fibres, and the index of each one's seed."""
         seeds = np.asarray(seeds, np.float32).reshape(-1, 3)
-        batches = np.array_split(seeds, len(seeds) // _SEEDS_PER_BATCH + 1)
+        batches = np.split(seeds, range(_SEEDS_PER_BATCH, len(seeds), _SEEDS_PER_BATCH))
         parts = []
         for part in thread_map(lambda batch: self._follow_batch(batch, rules), batches):
             parts.append(part)
@@ -110,10 +116,13 @@ class Tracker:
         position, heading = np.hstack([seeds, seeds]), np.hstack([axes, -axes])
         walker = np.arange(position.shape[1])
         straightest = np.cos(np.radians(rules.max_angle))
+        deflected = np.tile(np.arange(seeds.shape[1]) % 2 == 1, 2)
         trail = []
         for _ in range(int(rules.max_length_mm / rules.step_mm) + 2):
             tensors = self._tensors_at(position)
             direction = principal_direction(tensors, heading)
+            if rules.deflect:
+                direction = np.where(deflected[walker], _deflection(tensors, heading), direction)
             going = (_anisotropy(tensors) > rules.min_fa) & (_dot(direction, heading) > straightest)
             if not going.all():
                 walker = walker[going]
@@ -166,6 +175,12 @@ def principal_direction(tensors: Array, heading: Array) -> Array:
         ]
     )
     return direction / np.sqrt(_dot(direction, direction) + 1e-30)
+
+
+def _deflection(tensors: Array, heading: Array) -> Array:
+    """D applied to the heading, as a unit vector."""
+    bent = np.einsum("ijn,jn->in", tensors[_MATRIX], heading)
+    return bent / np.sqrt(_dot(bent, bent) + 1e-30)
 
 
 def _dot(first: Array, second: Array) -> Array:
