@@ -12,6 +12,15 @@ from longitract.core.image import Grid, Image
 
 # Scanners record an unweighted volume with a b-value of up to about 60 s/mm².
 BASELINE_MAX_B = 100.0
+# Scanners vary b by a few percent within a shell; designed shells lie farther apart.
+SHELL_GAP_B = 80.0
+
+
+def shell_labels(bvals: Array) -> Array:
+    """Each volume's shell: 0 for the unweighted ones, then 1, 2, ... by rising b."""
+    weighted = np.sort(bvals[bvals >= BASELINE_MAX_B])
+    starts = weighted[np.diff(weighted, prepend=-np.inf) > SHELL_GAP_B]
+    return np.searchsorted(starts, bvals, side="right")
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ class Acquisition:
 class DiffusionScan:
     """Signal (i, j, k, volume) in float32, with b-values in s/mm² and gradients (volume, 3).
 
-    Gradients are unit vectors in RAS, or zero for an unweighted volume.
+    Gradients are unit vectors in RAS; an unweighted volume's may be zero.
     """
 
     data: Array
@@ -60,17 +69,25 @@ class DiffusionScan:
         return self.bvals < BASELINE_MAX_B
 
     def b0(self) -> Image:
-        """The mean unweighted volume."""
+        """The mean unweighted volume, leaving out missing samples."""
         return self._mean(self.is_baseline, "unweighted (b = 0)")
 
     def mean_weighted(self) -> Image:
-        """The mean diffusion-weighted volume."""
+        """The mean diffusion-weighted volume, leaving out missing samples."""
         return self._mean(~self.is_baseline, "diffusion-weighted")
 
     def _mean(self, chosen: Array, kind: str) -> Image:
         if not chosen.any():
             raise InputError(f"{self.name}: has no {kind} volume. Check its b-values.")
-        total = np.zeros(self.data.shape[:3], np.float32)
+        total = np.zeros_like(self.data[..., 0], np.float32)
+        count = np.zeros_like(total)
         for volume in np.flatnonzero(chosen):
-            total += self.data[..., volume]
-        return Image(total / np.float32(chosen.sum()), self.affine, self.name)
+            known = np.isfinite(self.data[..., volume])
+            total += (
+                self.data[..., volume]
+                if known.all()
+                else np.where(known, self.data[..., volume], 0)
+            )
+            count += known
+        mean = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+        return Image(np.ascontiguousarray(mean), self.affine, self.name)

@@ -15,7 +15,7 @@ from longitract.core.notices import warn
 from longitract.io.files import open_unpacked
 
 _TRK_MOST_ARRAYS = 10
-_TRK_LONGEST_NAME = 18
+_TRK_NAME_BYTES = 20
 
 
 def read_tck(path: Path) -> Bundle:
@@ -61,9 +61,7 @@ def write_trk(bundle: Bundle, path: Path, reference: Grid) -> None:
     from nibabel.orientations import aff2axcodes
     from nibabel.streamlines import Tractogram, TrkFile
 
-    fitting = [
-        name for name in bundle.point_data if name.isascii() and len(name) <= _TRK_LONGEST_NAME
-    ]
+    fitting = [name for name, values in bundle.point_data.items() if _trk_holds(name, values)]
     kept = fitting[:_TRK_MOST_ARRAYS]
     if dropped := [name for name in bundle.point_data if name not in kept]:
         warn(f"{path.name}: TRK has no room for {', '.join(dropped)}. TRX and VTP keep them.")
@@ -81,6 +79,12 @@ def write_trk(bundle: Bundle, path: Path, reference: Grid) -> None:
     }
     tractogram = Tractogram(list(bundle), data_per_point=per_point, affine_to_rasmm=np.eye(4))
     TrkFile(tractogram, header).save(str(path))
+
+
+def _trk_holds(name: str, values: Array) -> bool:
+    """An array with several columns has their number stored after its name."""
+    stored = name if values.ndim == 1 else f"{name} {values.shape[1]}"
+    return name.isascii() and len(stored) <= _TRK_NAME_BYTES
 
 
 def _bundle(tractogram: Any, path: Path) -> Bundle:

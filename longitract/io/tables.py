@@ -185,6 +185,6 @@ def _identified(frame: DataFrame, sheet: Sheet, *others: str, complete: bool = T
         frame[name] = identifiers(frame[name])
         if complete and name != SESSION and (empty := frame[name] == "").any():
             raise InputError(
-                f"{sheet.path}: line {empty.idxmax()} has no {name}. Fill it in, or remove the line."
+                f"{sheet.path}: line {empty.idxmax()} has no {name}. Fill it in or remove it."
             )
     return frame

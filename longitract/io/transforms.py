@@ -37,7 +37,8 @@ def write_transform(
         lps = LPS_TO_RAS @ fixed_to_moving @ LPS_TO_RAS
         text = (
             f"{_ITK_MAGIC} V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
-            f"Parameters: {_lines(np.append(lps[:3, :3], lps[:3, 3])[None])}FixedParameters: 0 0 0\n"
+            f"Parameters: {_lines(np.append(lps[:3, :3], lps[:3, 3])[None])}"
+            "FixedParameters: 0 0 0\n"
         )
     elif suffix == ".mat":
         from_moving, from_fixed = _flirt_frames(moving, fixed, path)

@@ -48,7 +48,7 @@ def write_trx(bundle: Bundle, path: Path, reference: Grid) -> None:
         "NB_VERTICES": len(bundle.points),
         "NB_STREAMLINES": len(bundle),
     }
-    arrays = {
+    arrays: dict[str, Array] = {
         "positions": bundle.points.astype(np.float32, copy=False),
         "offsets": bundle.offsets.astype(np.uint64),
     }

@@ -1,0 +1,104 @@
+"""The files that accompany a scan, found by its name or by BIDS inheritance."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from longitract.core.errors import InputError
+from longitract.core.scan import Acquisition
+from longitract.io.files import beside, reading, split_name
+from longitract.io.text import read_json
+
+_PHASE_AXES = {"i": 0, "j": 1, "k": 2, "x": 0, "y": 1, "z": 2}
+# From the file's own folder: dwi, ses-*, sub-*, and the dataset.
+_BIDS_DEPTH = 4
+_LONGEST_READOUT_S = 1.0
+
+
+def entities(path: Path) -> dict[str, str]:
+    """The parts of a BIDS name: `sub-01_run-2_dwi.nii` gives sub, run and the `suffix` dwi."""
+    *pairs, suffix = split_name(path)[0].split("_")
+    return {**dict(pair.partition("-")[::2] for pair in pairs), "suffix": suffix}
+
+
+def inherited(path: Path, extension: str) -> list[Path]:
+    """The files of this extension that BIDS applies to `path`, the most general first."""
+    own = entities(path)
+    if "sub" not in own:
+        return []
+    folders = list(path.absolute().parents)[:_BIDS_DEPTH]
+    names = [folder.name for folder in folders]
+    subject = f"sub-{own['sub']}"
+    top = names.index(subject) + 1 if subject in names else 0
+    with reading(path, "part of a BIDS dataset"):
+        return [
+            file
+            for folder in folders[top::-1]
+            for file in sorted(
+                folder.glob(f"*{extension}"), key=lambda file: (len(file.name), file)
+            )
+            if entities(file).items() <= own.items()
+        ]
+
+
+def sidecar_files(path: Path) -> list[Path]:
+    """The JSON files that describe an image, the most general first."""
+    own = beside(path, split_name(path)[0] + ".json")
+    general = [file for file in inherited(path, ".json") if not own or file != own.absolute()]
+    return [*general, own] if own else general
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """An image's metadata; a specific file overrides a general one."""
+    return {key: value for file in sidecar_files(path) for key, value in read_json(file).items()}
+
+
+def number_in(sidecar: Mapping[str, Any], key: str, name: str) -> float | None:
+    """A positive number from a sidecar, or None if it has none."""
+    value = sidecar.get(key)
+    if value in (None, "n/a", "", 0):
+        return None
+    try:
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name}: its sidecar's {key} is {value!r}. Make it a positive number.")
+    return number
+
+
+def acquisition_of(sidecar: Mapping[str, Any], shape: tuple[int, ...], name: str) -> Acquisition:
+    """The phase encoding that a sidecar states. Many scanners give the axis but not its sign."""
+    directed = sidecar.get("PhaseEncodingDirection") not in (None, "", "n/a")
+    stated = str(sidecar.get("PhaseEncodingDirection" if directed else "PhaseEncodingAxis") or "")
+    axis = _PHASE_AXES.get(stated.strip("+- ").lower())
+    if axis is None and directed:
+        raise InputError(
+            f"{name}: its sidecar's PhaseEncodingDirection is '{stated}'. "
+            "Make it i, j or k, followed by - if it runs backwards."
+        )
+    readout = number_in(sidecar, "TotalReadoutTime", name)
+    spacing = number_in(sidecar, "EffectiveEchoSpacing", name)
+    if readout is None and spacing and axis is not None:
+        readout = spacing * ((number_in(sidecar, "ReconMatrixPE", name) or shape[axis]) - 1)
+    readout = readout or number_in(sidecar, "EstimatedTotalReadoutTime", name)
+    if readout and readout > _LONGEST_READOUT_S:
+        raise InputError(
+            f"{name}: its sidecar gives a readout of {readout:g} s. Give seconds, not ms."
+        )
+    return Acquisition(axis, (-1 if "-" in stated else 1) if directed else None, readout)
+
+
+def write_sidecar(acquisition: Acquisition, path: Path) -> None:
+    """Write what is known of the phase encoding beside an image, if anything is."""
+    fields: dict[str, Any] = {}
+    if acquisition.phase_axis is not None:
+        key = "PhaseEncodingDirection" if acquisition.phase_sign else "PhaseEncodingAxis"
+        fields[key] = "ijk"[acquisition.phase_axis] + "-" * (acquisition.phase_sign == -1)
+    if acquisition.readout_s is not None:
+        fields["TotalReadoutTime"] = float(acquisition.readout_s)
+    if fields:
+        sidecar = path.with_name(split_name(path)[0] + ".json")
+        sidecar.write_bytes(json.dumps(fields, indent=1).encode() + b"\n")
