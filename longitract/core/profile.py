@@ -11,6 +11,7 @@ from longitract.core.rigid import Rigid
 ID_COLUMNS = ("subjectID", "sessionID", "tractID", "nodeID")
 POINT_COLUMNS = ("x", "y", "z")
 NORMAL_COLUMNS = ("nx", "ny", "nz")
+MNI_COLUMNS = ("mni_x", "mni_y", "mni_z")
 FFDD_SUFFIX = "_ffdd"
 
 

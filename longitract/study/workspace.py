@@ -30,10 +30,10 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def files_in(folder: Path) -> dict[str, bytes]:
-    """The content of every file below `folder`, by relative path."""
+def files_in(folder: Path) -> dict[str, Path]:
+    """Every file below `folder`, by relative path."""
     files = sorted(path for path in folder.rglob("*") if path.is_file())
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+    return {path.relative_to(folder).as_posix(): path for path in files}
 
 
 class Workspace:
@@ -42,7 +42,7 @@ class Workspace:
     def __init__(self, folder: StrPath) -> None:
         self.folder = Path(folder)
         self._state = self.folder / STATE_FOLDER
-        self._incoming = self._state / "incoming"
+        self._stage = self._state / "stage"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -72,25 +72,35 @@ class Workspace:
         stored_key, files = self._ledger(group)
         return stored_key == key and all(self._holds(name, sums) for name, sums in files.items())
 
-    def publish(self, group: str, files: Mapping[str, bytes], key: str | None = None) -> None:
-        """Replace the group's files, in the order given. Without a key it is never reused."""
-        _, old = self._ledger(group)
-        new = {name: [hashlib.sha256(content).hexdigest()] for name, content in files.items()}
-        either = {name: old.get(name, []) + new.get(name, []) for name in old | new}
+    @contextmanager
+    def publishing(self, group: str, key: str | None = None) -> Iterator[Path]:
+        """Yield an empty folder whose files then replace the group's. No key means no reuse."""
         try:
-            self._write_ledger(group, None, either)
-            for name, content in files.items():
-                place = self.folder / name
-                if place.exists() and not self._holds(name, either[name]):
-                    _set_aside(place)
-                self._write(place, content)
-            for name in old.keys() - new.keys():
-                if self._holds(name, old[name]):
-                    (self.folder / name).unlink()
-                    _remove_if_empty([self.folder / up for up in Path(name).parents[:-1]])
-            self._write_ledger(group, key, new)
+            shutil.rmtree(self._stage, ignore_errors=True)
+            self._stage.mkdir()
+            yield self._stage
+            self._replace(group, files_in(self._stage), key)
         except OSError as error:
             raise cannot_write(self.folder, error) from error
+        finally:
+            shutil.rmtree(self._stage, ignore_errors=True)
+
+    def _replace(self, group: str, files: Mapping[str, Path], key: str | None) -> None:
+        _, old = self._ledger(group)
+        new = {name: [checksum(path)] for name, path in files.items()}
+        either = {name: old.get(name, []) + new.get(name, []) for name in old | new}
+        self._write_ledger(group, None, either)
+        for name, path in files.items():
+            place = self.folder / name
+            if place.exists() and not self._holds(name, either[name]):
+                _set_aside(place)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(place)
+        for name in old.keys() - new.keys():
+            if self._holds(name, old[name]):
+                (self.folder / name).unlink()
+                _remove_if_empty([self.folder / up for up in Path(name).parents[:-1]])
+        self._write_ledger(group, key, new)
 
     def _holds(self, name: str, checksums: list[str]) -> bool:
         place = self.folder / name
@@ -104,16 +114,9 @@ class Workspace:
             return None, {}
 
     def _write_ledger(self, group: str, key: str | None, files: Checksums) -> None:
-        ledger = json.dumps({"key": key, "files": files}, indent=0)
-        self._write(self._state / f"{group}.json", ledger.encode())
-
-    def _write(self, place: Path, content: bytes) -> None:
-        try:
-            self._incoming.write_bytes(content)
-            place.parent.mkdir(parents=True, exist_ok=True)
-            self._incoming.replace(place)
-        finally:
-            self._incoming.unlink(missing_ok=True)
+        staged = self._stage / ".ledger"
+        staged.write_text(json.dumps({"key": key, "files": files}, indent=0), encoding="utf-8")
+        staged.replace(self._state / f"{group}.json")
 
 
 def _set_aside(place: Path) -> None:

@@ -1,0 +1,29 @@
+"""Carrying values from a tract's nodes onto its fibres, for display."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.core.profile import POINT_COLUMNS
+from longitract.profiles.mean_fibre import nearest_nodes
+
+# Enough to show a tract's shape while a study's files stay small. Profiles use every fibre.
+SHOWN_FIBRES = 150
+
+
+def with_nodes(bundle: Bundle, nodes: pd.DataFrame) -> Bundle:
+    """An even sample of the fibres, with each point's nearest node as the point array `nodeID`."""
+    shown = bundle.select(np.unique(np.linspace(0, len(bundle) - 1, SHOWN_FIBRES).astype(int)))
+    nearest = nearest_nodes(shown.points, nodes[list(POINT_COLUMNS)].to_numpy(float))
+    return replace(shown, point_data={"nodeID": np.rint(nearest).astype(np.int32)})
+
+
+def painted(bundle: Bundle, per_node: Mapping[str, Array]) -> Bundle:
+    """A bundle from `with_nodes`, with one more point array for each of `per_node`."""
+    node = bundle.point_data["nodeID"].astype(int)
+    arrays = {name: np.asarray(values, np.float32)[node] for name, values in per_node.items()}
+    return replace(bundle, point_data={**bundle.point_data, **arrays})

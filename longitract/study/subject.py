@@ -1,0 +1,156 @@
+"""One person's visits, registered and measured along each tract. Nothing here touches a file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longitract.core.bundle import Bundle
+from longitract.core.notices import warn
+from longitract.core.profile import ID_COLUMNS, MNI_COLUMNS
+from longitract.core.progress import Progress, silent
+from longitract.core.recipe import Recipe
+from longitract.core.rigid import Rigid
+from longitract.profiles.sections import DEFAULT_NODES
+from longitract.registration.options import Method
+from longitract.registration.series import SeriesRegistration, compare_methods
+from longitract.study.series import (
+    DEFAULT_TRACKING,
+    Series,
+    SeriesTract,
+    Tracts,
+    VisitTract,
+    tract_definitions,
+)
+from longitract.study.visit import PreparedVisit
+from longitract.tracts.recipes import TRACT_NAMES
+
+_MISMATCH = "it does not match this person's other scans"
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectResult:
+    """A person's node table, and their bundles by (session, tract), in the first visit's space.
+
+    `checks` holds `visits`, `registration`, `template`, `tracts` and `excluded`, in JSON's types.
+    """
+
+    subject: str
+    nodes: pd.DataFrame
+    bundles: Mapping[tuple[str, str], Bundle]
+    checks: dict[str, Any]
+
+
+def excluded(message: str, subject: str = "", session: str = "", tract: str = "") -> dict[str, str]:
+    """The record of an item that has no result. An empty name stands for all of its kind."""
+    return {"subjectID": subject, "sessionID": session, "tractID": tract, "reason": message}
+
+
+def analyse_visits(
+    visits: Mapping[str, PreparedVisit],
+    *,
+    subject: str = "subject",
+    tracts: Tracts = TRACT_NAMES,
+    tracking: str = DEFAULT_TRACKING,
+    nodes: int = DEFAULT_NODES,
+    scan_to_first: Sequence[Rigid] | None = None,
+    progress: Progress = silent,
+) -> SubjectResult:
+    """Profile the tracts at each visit. `visits` maps session names to visits, earliest first.
+
+    With `scan_to_first` the visits count as registered. Otherwise a scan that does not match two
+    or more others is left out, since pooling it would spoil every visit's tracts.
+    """
+    doubts = {session: visit.doubt for session, visit in visits.items()}
+    left_out, registration = [], None
+    if scan_to_first is None and len(visits) > 1:
+        kept, methods = _register_matching(visits, progress)
+        left_out = [
+            excluded(f"{visits[session].contrasts.name}: {_MISMATCH}.", subject, session)
+            for session in visits
+            if session not in kept
+        ]
+        visits, chosen = kept, methods[Method.TRANSITIVE]
+        doubts |= {list(visits)[place]: _MISMATCH for place in chosen.doubtful}
+        poses = chosen.scan_to_mid
+        registration = {
+            **chosen.summary(),
+            "sessions": list(visits),
+            "eta_by_method_mm": {name: method.eta_mm for name, method in methods.items()},
+        }
+    else:
+        poses = scan_to_first or [Rigid()]
+
+    series = Series([visit.tensors for visit in visits.values()], poses, progress=progress)
+    definitions = tract_definitions(tracts)
+    measured = series.measure(definitions, tracking=tracking, nodes=nodes)
+    result = collect_tracts(subject, measured, {session: doubts[session] for session in visits})
+    mapped = any(isinstance(definition, Recipe) for definition in definitions.values())
+    result.checks.update(
+        visits={session: visit.checks for session, visit in visits.items()},
+        registration=registration,
+        template=series.mapping.summary() if mapped else None,
+        excluded=left_out + result.checks["excluded"],
+    )
+    return result
+
+
+def collect_tracts(
+    subject: str, measured: Mapping[str, SeriesTract], doubts: Mapping[str, str]
+) -> SubjectResult:
+    """Gather measured tracts into a result. `doubts` has each session, in order, with its doubt."""
+    tables, bundles, missing = [], {}, []
+    tracts: dict[str, Any] = {
+        name: {"ends": list(tract.ends), "visits": {}} for name, tract in measured.items()
+    }
+    for place, (session, doubt) in enumerate(doubts.items()):
+        for name, tract in measured.items():
+            visit = tract.visits[place]
+            quality = tracts[name]["visits"][session] = _with_doubt(visit.quality.summary(), doubt)
+            if visit.bundle is None:
+                reason = f"not found: {quality['reason']}."
+                missing.append(excluded(reason, subject, session, name))
+                continue
+            if visit.quality.verdict != "good":
+                warn(f"{subject}, visit {session}: {name} is doubtful: {quality['reason']}.")
+            bundles[session, name] = visit.bundle
+            tables.append(_node_rows((subject, session, name), visit, quality["verdict"]))
+    nodes = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=ID_COLUMNS)
+    return SubjectResult(subject, nodes, bundles, {"tracts": tracts, "excluded": missing})
+
+
+def _register_matching(
+    visits: Mapping[str, PreparedVisit], progress: Progress
+) -> tuple[Mapping[str, PreparedVisit], dict[str, SeriesRegistration]]:
+    # With two scans there is no discrepancy to compare.
+    wanted = tuple(Method) if len(visits) > 2 else (Method.TRANSITIVE,)
+    scans = [visit.contrasts for visit in visits.values()]
+    methods = compare_methods(scans, methods=wanted, progress=progress)
+    odd = methods[Method.TRANSITIVE].doubtful
+    if not odd or len(visits) - len(odd) <= max(len(odd), 1):
+        return visits, methods
+    kept = {name: visit for place, (name, visit) in enumerate(visits.items()) if place not in odd}
+    return _register_matching(kept, progress)
+
+
+def _with_doubt(quality: dict[str, Any], doubt: str) -> dict[str, Any]:
+    if not doubt:
+        return quality
+    verdict = "doubtful" if quality["verdict"] == "good" else quality["verdict"]
+    reason = "; ".join(filter(None, [quality["reason"], f"the scan is suspect, as {doubt}"]))
+    return {**quality, "verdict": verdict, "reason": reason}
+
+
+def _node_rows(names: tuple[str, str, str], visit: VisitTract, verdict: str) -> pd.DataFrame:
+    assert visit.profile is not None and visit.mni is not None
+    return pd.DataFrame(
+        {
+            **dict(zip(ID_COLUMNS, (*names, np.arange(len(visit.profile))), strict=True)),
+            **visit.profile.columns(),
+            **dict(zip(MNI_COLUMNS, visit.mni.T, strict=True)),
+            "coverage": visit.quality.coverage,
+            "quality": verdict,
+        }
+    )

@@ -1,0 +1,60 @@
+"""One scan, checked, corrected and reduced to what the later steps need."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from longitract.core.image import Image
+from longitract.core.progress import Progress, silent
+from longitract.core.scan import DiffusionScan
+from longitract.diffusion import preprocess as corrections
+from longitract.diffusion.gradient_check import apply_fix, check_gradients
+from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.susceptibility import Averages
+from longitract.diffusion.tensor import Tensors, fit_tensors
+from longitract.registration.foreground import condensed
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedVisit:
+    """A visit's tensors, the images it is registered on, and its checks in JSON's types.
+
+    `doubt` says why nothing measured in this visit should be trusted, or is empty.
+    """
+
+    tensors: Tensors
+    contrasts: Image | DiffusionScan
+    checks: dict[str, Any]
+    doubt: str = ""
+
+
+def prepare_visit(
+    scan: DiffusionScan,
+    *,
+    preprocess: bool = True,
+    reverse: DiffusionScan | Image | Averages | None = None,
+    fieldmap: Image | None = None,
+    fix_gradients: bool = False,
+    progress: Progress = silent,
+) -> PreparedVisit:
+    """Check the gradients, correct the scan if asked, and fit its tensors."""
+    mask = brain_mask(scan)
+    tensors = fit_tensors(scan, mask, progress=progress)
+    gradients = check_gradients(scan, mask, tensors=tensors, fixing=fix_gradients)
+    fixed = fix_gradients and gradients.fix is not None
+    checks: dict[str, Any] = {
+        "voxel_mm": scan.grid.spacing.round(3).tolist(),
+        "weighted_volumes": int((~scan.is_baseline).sum()),
+        "highest_b": float(scan.bvals.max()),
+        "gradient_check": {**gradients.summary(), "applied": fixed},
+        "preprocess": None,
+    }
+    if fixed:
+        scan = apply_fix(scan, gradients.fix)
+    if preprocess:
+        result = corrections.preprocess(scan, reverse=reverse, fieldmap=fieldmap, progress=progress)
+        scan, checks["preprocess"] = result.scan, result.summary()
+        mask = brain_mask(scan)
+    if fixed or preprocess:
+        tensors = fit_tensors(scan, mask, progress=progress)
+    doubt = f"its gradient table seems to need {gradients.fix.name}" if gradients.fix else ""
+    return PreparedVisit(tensors, condensed(scan), checks, "" if fixed else doubt)
