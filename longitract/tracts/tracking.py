@@ -22,6 +22,8 @@ from longitract.profiles.flux import principal_axes
 _SEEDS_PER_BATCH = 16384
 # A fibre stops where voxels of the mask supply less than this share of the tensor.
 LEAST_SUPPORT = 0.5
+# By seed in turn: the share of its heading that a deflected fibre keeps; NaN for a plain fibre.
+_INERTIAS = np.array([np.nan, 0, np.nan, 0.25, np.nan, 0.5, np.nan, 0.7], np.float32)
 _MATRIX = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
@@ -116,13 +118,14 @@ class Tracker:
         position, heading = np.hstack([seeds, seeds]), np.hstack([axes, -axes])
         walker = np.arange(position.shape[1])
         straightest = np.cos(np.radians(rules.max_angle))
-        deflected = np.tile(np.arange(seeds.shape[1]) % 2 == 1, 2)
+        inertia = np.tile(np.resize(_INERTIAS, seeds.shape[1]), 2)
         trail = []
         for _ in range(int(rules.max_length_mm / rules.step_mm) + 2):
             tensors = self._tensors_at(position)
             direction = principal_direction(tensors, heading)
             if rules.deflect:
-                direction = np.where(deflected[walker], _deflection(tensors, heading), direction)
+                kept = inertia[walker]
+                direction = np.where(np.isnan(kept), direction, _deflection(tensors, heading, kept))
             going = (_anisotropy(tensors) > rules.min_fa) & (_dot(direction, heading) > straightest)
             if not going.all():
                 walker = walker[going]
@@ -177,10 +180,11 @@ def principal_direction(tensors: Array, heading: Array) -> Array:
     return direction / np.sqrt(_dot(direction, direction) + 1e-30)
 
 
-def _deflection(tensors: Array, heading: Array) -> Array:
-    """D applied to the heading, as a unit vector."""
+def _deflection(tensors: Array, heading: Array, inertia: Array) -> Array:
+    """The direction of D applied to the heading, mixed with the share `inertia` of the heading."""
     bent = np.einsum("ijn,jn->in", tensors[_MATRIX], heading)
-    return bent / np.sqrt(_dot(bent, bent) + 1e-30)
+    mixed = bent * ((1 - inertia) / np.sqrt(_dot(bent, bent) + 1e-30)) + inertia * heading
+    return mixed / np.sqrt(_dot(mixed, mixed))
 
 
 def _dot(first: Array, second: Array) -> Array:
