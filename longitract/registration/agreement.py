@@ -3,29 +3,44 @@
 import numpy as np
 
 from longitract.core.arrays import Array
-from longitract.registration.pair import FEWEST_SHARED_POINTS
+from longitract.registration.points import Points
 from longitract.registration.pyramid import Samples
 
+_FEWEST_POINTS = 50
+# Every head has much the same outline, so only points deeper than this count.
+_LEAST_DEPTH = 0.3
 
-def edge_agreement(a: Samples, b: Samples) -> float:
-    """How parallel the two scans' edges run: 1 for copies, 0 by chance, NaN without overlap."""
-    shared = a.weight * b.weight > 0.9
-    if np.count_nonzero(shared) < FEWEST_SHARED_POINTS:
+
+def edge_agreement(a: Samples, b: Samples, outline: Samples, points: Points) -> float:
+    """How parallel the two scans' edges run in a typical block: 1 for copies, 0 by chance.
+
+    All heads share their gross layers, so the direction of the gradient of `outline`, a heavily
+    smoothed `a`, is taken out. Distortion spoils only some regions of one head, and different
+    heads agree only in some, so the median over blocks tells them apart. NaN without overlap.
+    """
+    shared = (a.weight * b.weight > 0.25) & (np.minimum(a.depth, b.depth) > _LEAST_DEPTH)
+    blocks = points.blocks[shared]
+    if len(blocks) < _FEWEST_POINTS:
         return np.nan
-    first, second = (_softened(s.gradients.compress(shared, axis=-1)) for s in (a, b))
-    parallel = (_dot(first, second) ** 2).sum(axis=1)
-    most = (_dot(first, first) * _dot(second, second)).sum(axis=1)
-    # The mean squared cosine between unrelated directions is 1/3.
-    return float((1.5 * parallel / (most + 1e-30) - 0.5).max())
+    first, second, gross = (scan.gradients[0].compress(shared, axis=1) for scan in (a, b, outline))
+    gross /= np.sqrt(_dot(gross, gross) + 1e-20)
+    first, second = (_softened(edges - gross * _dot(edges, gross)) for edges in (first, second))
+    parallel = np.bincount(blocks, _dot(first, second) ** 2)
+    most = np.bincount(blocks, _dot(first, first) * _dot(second, second))
+    squared_cosine = _middle((parallel / (most + 1e-30))[blocks])
+    # The mean squared cosine between unrelated directions in a plane is 1/2.
+    return 2 * squared_cosine - 1
 
 
 def _softened(gradients: Array) -> Array:
-    """Cap the gradients near their median length, so that the head's outline does not decide."""
+    """Cap the gradients near their median length, so that no single edge decides."""
     squares = _dot(gradients, gradients)
-    middle = squares.shape[1] // 2
-    typical = np.partition(squares, middle)[:, middle, None]
-    return gradients / np.sqrt(squares + typical + 1e-12)[:, None]
+    return gradients / np.sqrt(squares + (_middle(squares) + 1e-12))
+
+
+def _middle(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("cin,cin->cn", first, second)
+    return np.einsum("in,in->n", first, second)

@@ -118,7 +118,7 @@ def find_head(scan: Scan, mask: Image | None, *, weighted: bool) -> Head:
     if not all(np.isfinite(contrast).all() for contrast in contrasts):
         known = np.isfinite(contrasts).all(axis=0)
         contrasts = [np.where(known, contrast, np.float32(0)) for contrast in contrasts]
-    region, axes = _foreground(contrasts[0], scan.grid)
+    region, axes = _foreground(contrasts[-1], scan.grid)
     if not region.any():
         raise InputError(f"{scan.name}: is blank, so there is nothing to register. Leave it out.")
     if mask is not None:
@@ -138,7 +138,16 @@ def _foreground(image: Array, grid: Grid) -> tuple[Array, Axes]:
     for _ in range(8):
         median = ranked[(np.searchsorted(ranked, threshold) + len(ranked) - 1) // 2]
         threshold = air + _TISSUE_SHARE * (median - air)
-    return blur(values > threshold, axes, axes, step_mm) > 0.5, axes
+    return _filled(blur(values > threshold, axes, axes, step_mm) > 0.5), axes
+
+
+def _filled(region: Array) -> Array:
+    """The region, and what lies between parts of it along all three axes, such as ventricles."""
+    enclosed = np.ones_like(region)
+    for axis in range(3):
+        enclosed &= np.maximum.accumulate(region, axis)
+        enclosed &= np.flip(np.maximum.accumulate(np.flip(region, axis), axis), axis)
+    return enclosed
 
 
 def _mask_on_scan(mask: Image, scan: Scan) -> Array:

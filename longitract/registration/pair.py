@@ -1,5 +1,6 @@
 """What one pair of scans adds to the cost: its similarity, and the Gauss-Newton model of it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,14 @@ from longitract.core.arrays import Array
 from longitract.registration.options import Metric
 from longitract.registration.points import Points
 from longitract.registration.pyramid import Samples
-from longitract.registration.robust import robust_correlation
+from longitract.registration.robust import FIT_POINTS, robust_correlation
 from longitract.registration.similarity import SLOPES, Slope
 
-FEWEST_SHARED_POINTS = 60
+FEWEST_SHARED_POINTS = 100
+# With both contrasts, b0 counts for less: its edges are those of fluid, and pile up where distorted.
+_CONTRAST_SHARES = {1: (1.0,), 2: (0.25, 0.75)}
+# The head's rim is where distortion is worst, and is far from the white matter.
+_RIM_WEIGHT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +38,32 @@ def pair_term(
 ) -> PairTerm:
     """Compare two scans where both have weight. Unless `directed`, both directions count."""
     weight = a.weight * b.weight
-    hessian, forces = np.zeros((6, 6)), np.zeros((3, len(points)), np.float32)
-    if np.count_nonzero(weight[:3000]) < FEWEST_SHARED_POINTS:
+    similarity, hessian, forces = 0.0, np.zeros((6, 6)), np.zeros((3, len(points)), np.float32)
+    if np.count_nonzero(weight[:FIT_POINTS] > 0) < FEWEST_SHARED_POINTS:
         return PairTerm(np.nan, np.zeros(6), hessian, forces)
+    if metric is Metric.ROBUST:
+        weight *= _RIM_WEIGHT + (1 - _RIM_WEIGHT) * a.depth * b.depth
     weight /= weight.sum()
-    parts: list[tuple[Slope, Array]] = []
-    for c in range(len(a.values)):
-        if metric is Metric.ROBUST:
-            values, gradients = (a.values[c], b.values[c]), (a.gradients[c], b.gradients[c])
-            parts.append(
-                robust_correlation(values, gradients, weight, points.polynomials, directed=directed)
-            )
-            continue
-        parts.append((SLOPES[metric](a.values[c], b.values[c], weight), b.gradients[c]))
-        if not directed:
-            parts.append((SLOPES[metric](b.values[c], a.values[c], weight), -a.gradients[c]))
-    for slope, spatial in parts:
+    for share, slope, spatial in _slopes(a, b, weight, points, metric, directed):
         jacobian = points.motions(spatial * np.sqrt(slope.curvature))
-        hessian += jacobian @ jacobian.T
-        forces += slope.pull * spatial
+        similarity += share * slope.similarity
+        hessian += share * (jacobian @ jacobian.T)
+        forces += share * slope.pull * spatial
     moments = (points.polynomials[:4] @ forces.T).astype(float)
     torque = (moments[1:] - moments[1:].T)[[1, 2, 0], [2, 0, 1]]
-    similarity = float(np.mean([slope.similarity for slope, _ in parts]))
     return PairTerm(similarity, np.concatenate([torque, moments[0]]), hessian, forces)
+
+
+def _slopes(
+    a: Samples, b: Samples, weight: Array, points: Points, metric: Metric, directed: bool
+) -> Iterator[tuple[float, Slope, Array]]:
+    """Each part of the cost: its share, its slope, and the spatial gradient that goes with it."""
+    for c, share in enumerate(_CONTRAST_SHARES[len(a.values)]):
+        values, gradients = (a.values[c], b.values[c]), (a.gradients[c], b.gradients[c])
+        if metric is Metric.ROBUST:
+            yield share, *robust_correlation(values, gradients, weight, points, directed=directed)
+        elif directed:
+            yield share, SLOPES[metric](*values, weight), gradients[1]
+        else:
+            yield share / 2, SLOPES[metric](*values, weight), gradients[1]
+            yield share / 2, SLOPES[metric](values[1], values[0], weight), -gradients[0]

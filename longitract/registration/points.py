@@ -17,6 +17,7 @@ from longitract.registration.pyramid import Level
 # Multiples of these numbers, modulo 1, fill a cube evenly: they are powers of the root of
 # x⁴ = x + 1, which does for three dimensions what the golden ratio does for one.
 _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
+_BLOCKS_PER_RADIUS, _BLOCKS_A_SIDE = 3, 11
 _TRIAL_POINTS = 2000
 _MOST_DRAWN_PER_KEPT = 12
 
@@ -26,28 +27,37 @@ class Points:
     """Positions `mm` (3, n) in a frame centred on the head, and polynomials of them (term, n).
 
     The polynomials begin 1, x, y, z in units of `radius_mm`. Any run of the points covers the
-    whole head.
+    whole head. `blocks` numbers the cube, a third of `radius_mm` wide, that holds each point.
     """
 
     mm: Array
     polynomials: Array
+    blocks: Array
     radius_mm: float
 
     @classmethod
     def at(cls, mm: Array, radius_mm: float, degree: int) -> Points:
         """The points with their polynomials up to `degree`."""
         scaled = mm / np.float32(radius_mm)
-        terms: dict[tuple[int, ...], Array] = {(): np.ones(mm.shape[1], np.float32)}
-        for order in range(1, degree + 1):
-            for axes in combinations_with_replacement(range(3), order):
-                terms[axes] = terms[axes[:-1]] * scaled[axes[-1]]
-        return cls(mm, np.stack(list(terms.values())), radius_mm)
+        products = [
+            axes
+            for order in range(degree + 1)
+            for axes in combinations_with_replacement(range(3), order)
+        ]
+        polynomials = np.ones((len(products), mm.shape[1]), np.float32)
+        for row, axes in zip(polynomials[1:], products[1:], strict=True):
+            np.multiply(polynomials[products.index(axes[:-1])], scaled[axes[-1]], out=row)
+        side = _BLOCKS_A_SIDE
+        i, j, k = (scaled * _BLOCKS_PER_RADIUS + side / 2).clip(0, side - 1).astype(np.int32)
+        return cls(mm, polynomials, ((i * side + j) * side + k).astype(np.intp), radius_mm)
 
     def __len__(self) -> int:
         return self.mm.shape[1]
 
     def __getitem__(self, part: slice) -> Points:
-        return Points(self.mm[:, part], self.polynomials[:, part], self.radius_mm)
+        return Points(
+            self.mm[:, part], self.polynomials[:, part], self.blocks[part], self.radius_mm
+        )
 
     def motions(self, vectors: Array) -> Array:
         """How much of each vector (3, n) lies along three turns and three shifts, as (6, n).

@@ -16,10 +16,16 @@ from longitract.registration.foreground import Head, Scan, find_head, has_both_c
 from longitract.registration.options import Metric
 from longitract.registration.points import Points, draw_points
 from longitract.registration.poses import mid_space, shift
-from longitract.registration.pyramid import Level, build_level, head_radius_mm, level_widths_mm
+from longitract.registration.pyramid import (
+    Level,
+    Samples,
+    build_level,
+    head_radius_mm,
+    level_widths_mm,
+)
 from longitract.registration.solver import Problem, Solver
 
-COARSE, MIDDLE, FINE = range(3)
+COARSE, MIDDLE, FINE, FOLDS = range(4)
 _MOST_POINTS = (1500, 6000, 60000)
 _FEWEST_POINTS = 1500
 # Points closer than this many widths carry the same information.
@@ -57,6 +63,10 @@ class Prepared:
         """Points through one head, in its own frame."""
         return self._points([scan], [self.own_frame(scan)], stage, count)
 
+    def sample(self, scan: int, stage: int, points: Points, frame_to_scan: Rigid) -> Samples:
+        """One scan at points of a frame."""
+        return self.levels[stage][scan].sample(points.mm, frame_to_scan)
+
     def directed(self, fixed: int, moving: int, start: Rigid, stage: int, points: Points) -> Solver:
         """A solver that moves one scan onto the `own_points` of another, from fixed-to-moving."""
         frame = self.own_frame(fixed)
@@ -86,7 +96,7 @@ class Prepared:
 def prepare(
     scans: Sequence[Scan], masks: Sequence[Image | None] | None, metric: Metric
 ) -> Prepared:
-    """Find each head and smooth it to the three widths."""
+    """Find each head and smooth it to each width."""
     if len(scans) < 2:
         raise InputError(f"Registration needs two scans or more, and got {len(scans)}. Add a scan.")
     if masks is not None and len(masks) != len(scans):
@@ -102,7 +112,8 @@ def prepare(
     widths = level_widths_mm(heads)
 
     def pyramid(head: Head) -> list[Level]:
-        return [build_level(head, width, finest=width == widths[FINE]) for width in widths]
+        built = {w: build_level(head, w, tight=w < widths[MIDDLE]) for w in set(widths)}
+        return [built[width] for width in widths]
 
     levels = list(zip(*thread_map(pyramid, heads), strict=True))
     return Prepared(

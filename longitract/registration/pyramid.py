@@ -17,33 +17,41 @@ from longitract.registration.smoothing import Axes, blur, thinned
 _FINEST_VOXELS = 0.78
 _OWN_BLUR_VOXELS = 0.5
 _LEAST_SMOOTHING_VOXELS = 0.4
-# Widths as shares of the head's radius: 7.5, 3.75 and at least 1.2 mm for an adult.
-_COARSE_SHARE, _MIDDLE_SHARE, _FINEST_SHARE = 1 / 10, 1 / 20, 1 / 60
+# Widths as shares of the head's radius: 7.2, 3.6, 2.4 and at least 1.2 mm for an adult.
+_COARSE_SHARE, _MIDDLE_SHARE, _FOLDS_SHARE, _FINEST_SHARE = 1 / 10, 1 / 20, 1 / 30, 1 / 60
+_DEPTH_SHARE = 1 / 12
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A scan at n points: `values` (contrast, n), `gradients` (contrast, 3, n), `weight` (n)."""
+    """A scan at n points: `values` (contrast, n), `gradients` (contrast, 3, n), and see `Level`."""
 
     values: Array
     gradients: Array
     weight: Array
+    depth: Array
 
     def __getitem__(self, part: slice) -> Samples:
-        return Samples(self.values[:, part], self.gradients[..., part], self.weight[part])
+        return Samples(
+            self.values[:, part], self.gradients[..., part], self.weight[part], self.depth[part]
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Smoothed `values` (contrast, i, j, k), and a `weight` that fades to 0 outside the head."""
+    """Smoothed `values` (contrast, i, j, k), and a `weight` that fades to 0 outside the head.
+
+    `depth` rises from 0 at the head's surface to 1 about a centimetre inside.
+    """
 
     values: Array
     weight: Array
+    depth: Array
     world_to_voxel: Array
 
     def weight_at(self, points: Array, frame_to_scan: Rigid) -> Array:
         """The weight at points (3, n) of a frame."""
-        return self._nearest_weight(self._voxels(points, frame_to_scan))
+        return self.weight.take(self._nearest(self._voxels(points, frame_to_scan)))
 
     def sample(self, points: Array, frame_to_scan: Rigid) -> Samples:
         """Trilinear values at points (3, n) of a frame, with their gradients in that frame."""
@@ -70,7 +78,10 @@ class Level:
             values[contrast], slopes[contrast, 2] = faces[:, 0] + u * along_i
             slopes[contrast, 1] = along_j[0, 0] + u * (along_j[0, 1] - along_j[0, 0])
             slopes[contrast, 0] = along_i[0]
-        return Samples(values, to_frame @ slopes, self._nearest_weight(voxels))
+        nearest = self._nearest(voxels)
+        return Samples(
+            values, to_frame @ slopes, self.weight.take(nearest), self.depth.take(nearest)
+        )
 
     def _voxels(self, points: Array, frame_to_scan: Rigid) -> Array:
         """Points outside the block stop on its faces, where the weight is 0."""
@@ -85,8 +96,8 @@ class Level:
         i, j, k = whole_voxels.astype(np.int32)
         return ((i * self.weight.shape[1] + j) * self.weight.shape[2] + k).astype(np.intp)
 
-    def _nearest_weight(self, voxels: Array) -> Array:
-        return self.weight.take(self._flat_index(voxels + np.float32(0.5)))
+    def _nearest(self, voxels: Array) -> Array:
+        return self._flat_index(voxels + np.float32(0.5))
 
 
 def head_radius_mm(heads: Sequence[Head]) -> float:
@@ -95,17 +106,21 @@ def head_radius_mm(heads: Sequence[Head]) -> float:
     return float((3 * volumes[len(volumes) // 2] / (4 * np.pi)) ** (1 / 3))
 
 
-def level_widths_mm(heads: Sequence[Head]) -> tuple[float, float, float]:
-    """The coarse, middle and fine Gaussian widths, which all scans share."""
+def level_widths_mm(heads: Sequence[Head]) -> tuple[float, float, float, float]:
+    """The Gaussian widths that all scans share: coarse, middle, fine, and that of cortical folds."""
     radius = head_radius_mm(heads)
     voxel = max(float(np.prod(head.grid.spacing)) ** (1 / 3) for head in heads)
     fine = max(_FINEST_VOXELS * voxel, _FINEST_SHARE * radius)
     middle = max(_MIDDLE_SHARE * radius, 1.3 * fine)
-    return max(_COARSE_SHARE * radius, 1.3 * middle), middle, fine
+    folds = _FOLDS_SHARE * radius if _FOLDS_SHARE * radius > 1.15 * fine else fine
+    return max(_COARSE_SHARE * radius, 1.3 * middle), middle, fine, folds
 
 
-def build_level(head: Head, width_mm: float, *, finest: bool) -> Level:
-    """Smooth a scan so that it has the resolution `width_mm`, whatever its voxels."""
+def build_level(head: Head, width_mm: float, *, tight: bool) -> Level:
+    """Smooth a scan so that it has the resolution `width_mm`, whatever its voxels.
+
+    With `tight`, the weight stays within a mask that the caller gave.
+    """
     spacing, source = head.grid.spacing, voxel_axes(head.grid)
     missing = np.maximum(width_mm**2 - (_OWN_BLUR_VOXELS * spacing) ** 2, 0)
     sigma = np.maximum(np.sqrt(missing), _LEAST_SMOOTHING_VOXELS * spacing)
@@ -113,7 +128,7 @@ def build_level(head: Head, width_mm: float, *, finest: bool) -> Level:
     axes = thinned(_around_region(head, 3 * margin_mm), 0.8 * width_mm)
     values = np.stack([blur(contrast, source, axes, sigma) for contrast in head.contrasts])
 
-    if head.masked and finest:
+    if head.masked and tight:
         weight = np.clip(2 * blur(head.region, head.region_axes, axes, sigma) - 1, 0, 1)
     else:
         # Reach past the region, as the head's own edge is its strongest landmark.
@@ -131,7 +146,9 @@ def build_level(head: Head, width_mm: float, *, finest: bool) -> Level:
 
     typical = np.abs(values).reshape(len(values), -1) @ weight.ravel() / max(weight.sum(), 1)
     values /= np.where(typical > 0, typical, 1).astype(np.float32)[:, None, None, None]
-    return Level(values, weight, np.linalg.inv(head.affine_of(axes)))
+    inwards = blur(head.region, head.region_axes, axes, head_radius_mm([head]) * _DEPTH_SHARE)
+    depth = np.clip(2.7 * (inwards - 0.6), 0, 1)
+    return Level(values, weight, depth, np.linalg.inv(head.affine_of(axes)))
 
 
 def _around_region(head: Head, margin_mm: float) -> Axes:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
 
 import numpy as np
 
@@ -10,10 +9,13 @@ from longitract.core.arrays import Array
 from longitract.core.notices import warn
 from longitract.core.rigid import Rigid
 from longitract.registration.agreement import edge_agreement
+from longitract.registration.options import Metric
 from longitract.registration.pair import pair_term
-from longitract.registration.prepared import FINE, Prepared
+from longitract.registration.prepared import COARSE, FINE, FOLDS, Prepared
 
-SAME_HEAD_AGREEMENT = 0.25
+# Edge agreements between those of different heads and of one head under opposite distortions.
+_SAME_HEAD = 0.32
+_SAME_HEAD_ACROSS_CONTRASTS = 0.24
 _LEAST_OVERLAP = 0.15
 _POINTS = 3000
 
@@ -28,6 +30,7 @@ class PairQuality:
     similarity: Array
     agreement: Array
     overlap: Array
+    least_agreement: float
 
 
 class Judge:
@@ -38,23 +41,32 @@ class Judge:
         self._points = [series.own_points(scan, FINE, _POINTS) for scan in range(len(series.heads))]
 
     def __call__(self, transforms: Array) -> PairQuality:
-        series, levels = self._series, self._series.levels[FINE]
-        figures = np.full((3, len(levels), len(levels)), np.nan)
-        own = [levels[i].sample(p.mm, series.own_frame(i)) for i, p in enumerate(self._points)]
-        for i, j in permutations(range(len(levels)), 2):
-            a, points = own[i], self._points[i]
-            b = levels[j].sample(points.mm, Rigid(transforms[i, j]) @ series.own_frame(i))
-            similarity = pair_term(a, b, points, series.metric, directed=True).similarity
-            overlap = a.weight @ (b.weight > 0) / (a.weight.sum() + 1e-9)
-            figures[:, i, j] = similarity, edge_agreement(a, b), overlap
-        return PairQuality(*figures[:, series.place][:, :, series.place])
+        series, count = self._series, len(self._points)
+        figures = np.full((3, count, count), np.nan)
+        for i, points in enumerate(self._points):
+            frame = series.own_frame(i)
+            a, a_folds, outline = (
+                series.sample(i, s, points, frame) for s in (FINE, FOLDS, COARSE)
+            )
+            for j in set(range(count)) - {i}:
+                pose = Rigid(transforms[i, j]) @ frame
+                b, b_folds = (series.sample(j, stage, points, pose) for stage in (FINE, FOLDS))
+                figures[:, i, j] = (
+                    pair_term(a, b, points, series.metric, directed=True).similarity,
+                    edge_agreement(a_folds, b_folds, outline, points),
+                    a.weight @ (b.weight > 0) / (a.weight.sum() + 1e-9),
+                )
+        cross_contrast = series.metric in (Metric.CORRELATION_RATIO, Metric.MUTUAL_INFORMATION)
+        least = _SAME_HEAD_ACROSS_CONTRASTS if cross_contrast else _SAME_HEAD
+        similarity, agreement, overlap = figures[:, series.place][:, :, series.place]
+        return PairQuality(similarity, agreement, overlap, least)
 
 
 def doubtful_scans(quality: PairQuality) -> list[int]:
     """The scans outside the largest set linked by matching pairs (of equal sets, the earliest)."""
     agreement = (quality.agreement + quality.agreement.T) / 2
     overlap = np.fmax(quality.overlap, quality.overlap.T)
-    linked = (agreement >= SAME_HEAD_AGREEMENT) & (overlap >= _LEAST_OVERLAP)
+    linked = (agreement >= quality.least_agreement) & (overlap >= _LEAST_OVERLAP)
     linked |= np.eye(len(linked), dtype=bool)
     for _ in range(len(linked).bit_length()):
         linked = linked @ linked
@@ -78,7 +90,7 @@ def warn_of_doubtful(names: Sequence[str], quality: PairQuality) -> None:
             ).max()
             finding = (
                 f"does not match {others} after registration (edge agreement {best:.2f}; "
-                f"one head gives {SAME_HEAD_AGREEMENT:.2f} or more)"
+                f"one head gives {quality.least_agreement:.2f} or more)"
             )
         warn(
             f"{names[scan]}: {finding}. It may be another person's head, or it did not register. "

@@ -1,91 +1,92 @@
-"""Correlation that resists coil shading, lesions and distortion."""
+"""Correlation that resists coil shading, lesions and distortion.
 
-from typing import NamedTuple
+It fits a - b = h (a + b) / 2 + c, where the imbalance h and the offset c are polynomials of
+position. That is a smooth gain between the scans, written so that they can swap places.
+"""
 
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.registration.points import Points
 from longitract.registration.similarity import Slope, correlation
 
-TUKEY_SDS = 4.685
+_TUKEY_SDS = 4.685
 _MAD_TO_SD = 1.4826
-# The gain and the scale of the residuals are fitted on this many points.
-_FIT_POINTS = 3000
+# The polynomials and the size of the residuals are fitted on this many points.
+FIT_POINTS = 4000
+# Coils do not shade the noise floor, so the offset must vary too; degree 2 is enough.
+_OFFSET_TERMS = 10
 # In units of mean intensity. It keeps weights finite when two scans are copies.
 _LEAST_NOISE = 1e-3
 _MOST_IMBALANCE = 0.8
-P = dict(tau=1.0, rounds=2)
-
-
-class RobustFit(NamedTuple):
-    """The slope, and the spatial gradient (3, n) that it goes with."""
-
-    slope: Slope
-    gradient: Array
+# A block's variance starts from this many typical points, and stays above this share of typical.
+_BLOCK_PRIOR_POINTS = 5
+_LEAST_BLOCK_VARIANCE = 0.7
 
 
 def robust_correlation(
     values: tuple[Array, Array],
     gradients: tuple[Array, Array],
     weight: Array,
-    polynomials: Array,
+    points: Points,
     *,
     directed: bool,
-) -> RobustFit:
-    """Fit a - b = h (a + b) / 2 + c, with h a polynomial of position, under Tukey weights.
-
-    The model is the same when the scans swap places. Unless `directed`, so is the gradient.
-    """
+) -> tuple[Slope, Array]:
+    """The slope, and its spatial gradient (3, n): the second scan's if `directed`, else the mean."""
     a, b = values
     mean, difference = 0.5 * (a + b), a - b
-    steepness = np.einsum("in,in->n", *gradients).clip(0)
-    some = slice(_FIT_POINTS)
-    design = np.concatenate([polynomials[:, some] * mean[some], polynomials[:1, some]])
-    inside = weight[some] > 0
-    trust = weight[some]
-    for _ in range(P["rounds"]):
-        weighted = design * trust
-        normal = (weighted @ design.T).astype(float)
-        normal += np.eye(len(normal)) * (1e-6 * np.trace(normal) + 1e-30)
-        gain = np.linalg.solve(normal, weighted @ difference[some]).astype(np.float32)
-        residual = difference[some] - gain @ design
-        noise, slip = _error_model(residual[inside], steepness[some][inside])
-        trust = weight[some] * _tukey(residual, noise + slip * steepness[some])
-
-    imbalance = gain[:-1] @ polynomials
-    residual = difference - imbalance * mean - gain[-1]
+    steepness = np.maximum(np.einsum("in,in->n", *gradients), 0)
+    some = slice(FIT_POINTS)
+    gain, offset, noise, slip = _fit(
+        mean[some], difference[some], steepness[some], weight[some], points.polynomials[:, some]
+    )
+    imbalance = gain @ points.polynomials
+    residual = difference - imbalance * mean - offset @ points.polynomials[:_OFFSET_TERMS]
     variance = noise + slip * steepness
+    variance *= _regional_excess(residual * residual / variance, weight, points.blocks)
     trust = weight * _tukey(residual, variance)
-    if len(weight) > _FIT_POINTS:
-        # One Newton step brings the gain to what all the points say.
-        normal = ((design * trust[some]) @ design.T).astype(float) * (len(weight) / _FIT_POINTS)
-        normal += np.eye(len(normal)) * (1e-4 * np.trace(normal) / len(normal) + 1e-30)
-        pull = trust * residual
-        fix = np.linalg.solve(normal, np.append(polynomials @ (pull * mean), pull.sum()))
-        fix = fix.astype(np.float32)
-        residual -= (fix[:-1] @ polynomials) * mean + fix[-1]
 
     half = (0.5 * imbalance).clip(-_MOST_IMBALANCE, _MOST_IMBALANCE)
     gradient = (1 + half) * gradients[1]
     if not directed:
         gradient += (1 - half) * gradients[0]
         gradient *= 0.5
-    level, shares = mean[some], weight[some] / weight[some].sum()
-    similarity = correlation(
-        level + residual[some] / 2, level - residual[some] / 2, shares
-    ).similarity
-    return RobustFit(Slope(similarity, trust * residual, trust), gradient)
+    gap, shares = 0.5 * residual[some], weight[some] / weight[some].sum()
+    similarity = correlation(mean[some] + gap, mean[some] - gap, shares).similarity
+    return Slope(similarity, trust * residual, trust), gradient
 
 
-def _error_model(residual: Array, steepness: Array) -> tuple[float, float]:
-    """Residual variance as noise + slip * steepness, from the flattest and steepest points."""
-    order = steepness.argsort()
-    third = len(order) // 3
+def _fit(
+    mean: Array, difference: Array, steepness: Array, weight: Array, polynomials: Array
+) -> tuple[Array, Array, float, float]:
+    """The two polynomials by reweighted least squares, and the variance of what they leave.
+
+    The variance is noise + slip * steepness, since a small displacement costs most at an edge.
+    """
+    design = np.concatenate([polynomials * mean, polynomials[:_OFFSET_TERMS]])
+    shared = np.flatnonzero(weight > 0)
+    order, third = shared[steepness[shared].argsort()], len(shared) // 3
     flat, steep = order[:third], order[-third:]
-    low, high = _variance(residual[flat]), _variance(residual[steep])
-    rise = float(steepness[steep[third // 2]] - steepness[flat[third // 2]])
-    slip = P["tau"] * max(high - low, 0) / (rise + 1e-12)
-    return low + _LEAST_NOISE**2, slip
+    rise = float(steepness[steep[third // 2]] - steepness[flat[third // 2]]) + 1e-12
+    trust = weight
+    for _ in range(2):
+        weighted = design * trust
+        normal = (weighted @ design.T).astype(float)
+        normal.flat[:: len(normal) + 1] += 1e-6 * normal.trace() + 1e-30
+        terms = np.linalg.solve(normal, weighted @ difference).astype(np.float32)
+        residual = difference - terms @ design
+        noise = _variance(residual[flat]) + _LEAST_NOISE**2
+        slip = max(_variance(residual[steep]) - noise, 0) / rise
+        trust = weight * _tukey(residual, noise + slip * steepness)
+    return terms[: len(polynomials)], terms[len(polynomials) :], noise, slip
+
+
+def _regional_excess(squared_scores: Array, weight: Array, blocks: Array) -> Array:
+    """How much worse than expected each point's block fits: high where a scan is distorted."""
+    prior = _BLOCK_PRIOR_POINTS * float(weight.max())
+    misfit = np.bincount(blocks, weight * np.minimum(squared_scores, _TUKEY_SDS**2))
+    excess = (misfit + prior) / (np.bincount(blocks, weight) + prior)
+    return np.maximum(excess, _LEAST_BLOCK_VARIANCE).astype(np.float32).take(blocks)
 
 
 def _variance(residual: Array) -> float:
@@ -95,4 +96,4 @@ def _variance(residual: Array) -> float:
 
 def _tukey(residual: Array, variance: Array) -> Array:
     """Tukey's biweight over the variance."""
-    return (1 - residual * residual / (TUKEY_SDS**2 * variance)).clip(0) ** 2 / variance
+    return np.maximum(1 - residual * residual / (_TUKEY_SDS**2 * variance), 0) ** 2 / variance

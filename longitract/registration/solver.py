@@ -25,7 +25,6 @@ _FEWEST_PAIR_POINTS = 3000
 _THREADED_POINTS = 15000
 _LONGEST_STEP_WIDTHS = 2.0
 _STRETCH_LIMITS = (0.5, 4.0)
-_BLOCKS_PER_RADIUS = 2.5
 _RIDGE = 1e-9
 
 
@@ -91,14 +90,8 @@ class Solver:
         points, count = self.problem.points, len(self.frame_to_scan)
         if len(points) == 0:
             return np.full((count, count), np.nan)
-        cells = np.floor(points.polynomials[1:4] * _BLOCKS_PER_RADIUS).astype(np.intp)
-        cells -= cells.min(axis=1, keepdims=True)
-        block = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
-        blocks = int(block.max()) + 1
         pulls = self._per_scan(
-            np.array(
-                [np.bincount(block[part], row, blocks) for row in points[part].motions(term.forces)]
-            )
+            _per_block(points, part, term)
             for (_, _, part), term in zip(self._pairs, self._terms, strict=True)
         )
         moves = np.linalg.solve(self._hessian(), pulls.reshape(6 * count, -1)).reshape(count, 6, -1)
@@ -164,6 +157,12 @@ def _share_points(scans: int, points: int) -> list[tuple[int, int, slice]]:
     edges = np.linspace(0, points, shares + 1).astype(int)
     runs = [slice(edges[share], edges[share + 1]) for share in range(shares)]
     return [(i, j, runs[(i + j) % shares]) for i, j in combinations(range(scans), 2)]
+
+
+def _per_block(points: Points, part: slice, term: PairTerm) -> Array:
+    """Each block's part (6, block) in a pair's gradient."""
+    size, used = int(points.blocks.max()) + 1, points[part]
+    return np.array([np.bincount(used.blocks, row, size) for row in used.motions(term.forces)])
 
 
 def _spread(function: Callable[[Any], Any], items: Iterable[Any], points: int) -> list[Any]:

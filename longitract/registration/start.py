@@ -12,10 +12,11 @@ from longitract.registration.agreement import edge_agreement
 from longitract.registration.foreground import Head
 from longitract.registration.points import Points
 from longitract.registration.poses import mean_displacement, shift
-from longitract.registration.prepared import COARSE, MIDDLE, Prepared
+from longitract.registration.prepared import COARSE, FOLDS, MIDDLE, Prepared
 
-# Edge agreement at the middle width that no wrong pose reaches.
-_SURE = 0.65
+# Edge agreement that no wrong pose reaches. A small overlap can agree by chance, so counts less.
+_SURE = 0.45
+_AMPLE_OVERLAP = 0.4
 _POINTS = {COARSE: 1000, MIDDLE: 2000}
 _TOLERANCE_WIDTHS = 0.04
 _STEPS, _SCOUTING_STEPS = 15, 6
@@ -70,8 +71,8 @@ class _Search:
         fixed, moving = self._series.heads[self._fixed], self._series.heads[self._moving]
         best = Match(-1.0, shift(moving.centre - fixed.centre))
         for start in self._starts(fixed, moving):
-            _, coarse = self._refine(start, COARSE, _STEPS)
-            best = max(best, self._judge(coarse), key=lambda match: match.agreement)
+            pose = self._refine(self._refine(start, COARSE, _STEPS), MIDDLE, _STEPS)
+            best = max(best, self._judge(pose, FOLDS), key=lambda match: match.agreement)
             if best.agreement >= _SURE:
                 break
         return best
@@ -80,10 +81,11 @@ class _Search:
         yield shift(moving.centre - fixed.centre)
         yield Rigid()
         scouted = [
-            self._refine(start, COARSE, _SCOUTING_STEPS) for start in self._wide(fixed, moving)
+            self._judge(self._refine(start, COARSE, _SCOUTING_STEPS), MIDDLE)
+            for start in self._wide(fixed, moving)
         ]
         tried: list[Rigid] = []
-        for _, pose in sorted(scouted, key=lambda result: -result[0]):
+        for _, pose in sorted(scouted, key=lambda match: -match.agreement):
             gaps = [mean_displacement(pose.matrix, other.matrix, fixed.points) for other in tried]
             if (
                 len(tried) < _FINALISTS
@@ -99,19 +101,18 @@ class _Search:
             pivot = fixed.centre + slide * self._series.radius_mm * thin_axis
             yield Rigid.from_parameters(turn, moving.centre - pivot, pivot)
 
-    def _refine(self, start: Rigid, stage: int, steps: int) -> tuple[float, Rigid]:
-        """The refined pose, after its edge agreement, discounted where the overlap is small."""
-        points = self._points[stage]
-        solver = self._series.directed(self._fixed, self._moving, start, stage, points)
+    def _refine(self, start: Rigid, stage: int, steps: int) -> Rigid:
+        solver = self._series.directed(self._fixed, self._moving, start, stage, self._points[stage])
         solver.converge(_TOLERANCE_WIDTHS * self._series.widths_mm[stage], steps)
-        poses = solver.frame_to_scan
-        a, b = (
-            level.sample(points.mm, pose)
-            for level, pose in zip(solver.problem.levels, poses, strict=True)
-        )
-        overlap = float(a.weight @ b.weight / (a.weight @ a.weight + 1e-9))
-        score = edge_agreement(a, b) * min(1.0, overlap / 0.4)
-        return float(np.nan_to_num(score, nan=-1.0)), poses[1] @ poses[0].inverse()
+        frame_to_fixed, frame_to_moving = solver.frame_to_scan
+        return frame_to_moving @ frame_to_fixed.inverse()
 
-    def _judge(self, coarse: Rigid) -> Match:
-        return Match(*self._refine(coarse, MIDDLE, _STEPS))
+    def _judge(self, pose: Rigid, stage: int) -> Match:
+        series, points = self._series, self._points[MIDDLE]
+        frame = series.own_frame(self._fixed)
+        a = series.sample(self._fixed, stage, points, frame)
+        b = series.sample(self._moving, stage, points, pose @ frame)
+        outline = series.sample(self._fixed, COARSE, points, frame)
+        overlap = float(a.weight @ b.weight / (a.weight @ a.weight + 1e-9))
+        score = edge_agreement(a, b, outline, points) * min(1.0, overlap / _AMPLE_OVERLAP)
+        return Match(score if np.isfinite(score) else -1.0, pose)
