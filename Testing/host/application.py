@@ -12,11 +12,13 @@ from Testing.host.modules import (
 )
 from Testing.host.mrml_widgets import fill_table_widget
 from Testing.host.scene import start_scene
+from Testing.host.strict import HostSignal
 
 PANEL_WIDTH = 480
 
 
 class qSlicerApplication(QtWidgets.QApplication):
+    startupCompleted = HostSignal("startupCompleted()")
     temporaryPath = property(lambda self: str(self._temporary))
     defaultScenePath = temporaryPath
 
@@ -32,6 +34,10 @@ class qSlicerApplication(QtWidgets.QApplication):
             self._modules._add(qSlicerLoadableModule(name, logic))
         for name in ("SegmentEditor", "DICOM", "Data"):
             self._modules._add(qSlicerLoadableModule(name, None))
+        # The Sequences module plays its browsers from such a timer.
+        self._player = QtCore.QTimer(interval=20)
+        self._player.timeout.connect(lambda: logics["Sequences"].UpdateAllProxyNodes())
+        self._player.start()
         self._window = qSlicerMainWindow(self._modules, self._layout)
 
     def applicationLogic(self):

@@ -161,6 +161,10 @@ class ctkPathLineEdit(QtWidgets.QWidget):
         NoDot = 0x2000
         NoDotDot = 0x4000
 
+    class SizeAdjustPolicy(enum.Enum):
+        AdjustToMinimumContentsLength = 2
+
+    sizeAdjustPolicy = stored(None)
     currentPathChanged = HostSignal("currentPathChanged(QString)")
     filters = stored(Filter.Files | Filter.Dirs)
     label = stored("")

@@ -30,6 +30,14 @@ class QFileDialog(QtWidgets.QFileDialog):
         return str(_answer(caption))
 
 
+class QInputDialog(QtWidgets.QInputDialog):
+    """In PythonQt this returns the text alone, and nothing if the user cancels."""
+
+    @staticmethod
+    def getText(parent, title, label, mode=None, text=""):
+        return str(_answer(title))
+
+
 class ctkMessageBox(QtWidgets.QMessageBox):
     """A question takes True or False from the queue; a message is only recorded."""
 

@@ -14,7 +14,7 @@ from PySide6.QtTest import QTest
 
 from Testing.host import dialogs
 from Testing.host.modules import qSlicerScriptedLoadableModule
-from Testing.host.strict import unwrap
+from Testing.host.strict import emit, unwrap
 
 LEFT = QtCore.Qt.MouseButton.LeftButton
 
@@ -36,6 +36,7 @@ class Host:
         self._errors = []
         for folder in module_folders:
             self._application.moduleManager()._load_folder(folder)
+        emit(self._application, "startupCompleted()")
         self.reset()
 
     def open(self, name):

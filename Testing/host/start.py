@@ -41,7 +41,11 @@ def start_application(temporary):
 
 
 def _qt_module():
-    own = types.SimpleNamespace(QFileDialog=dialogs.QFileDialog, QUiLoader=ui_loader.QUiLoader)
+    own = types.SimpleNamespace(
+        QFileDialog=dialogs.QFileDialog,
+        QInputDialog=dialogs.QInputDialog,
+        QUiLoader=ui_loader.QUiLoader,
+    )
 
     def find(name):
         if name.startswith("Q") and name not in NOT_IN_SLICER:

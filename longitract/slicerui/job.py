@@ -45,6 +45,7 @@ class Job:
     The function gets a `progress` callback if it takes one. What it returns is handed to `apply`
     in Slicer, and what that returns becomes `result`. Closing the scene cancels the job, and
     deleting one of the `inputs` nodes makes it fail. If `apply` fails, the nodes it added go.
+    With `paced`, each event that has details gets a turn of the event loop, so that it is seen.
     """
 
     def __init__(
@@ -54,13 +55,14 @@ class Job:
         *,
         apply: Callable[[Any], Any] = lambda value: value,
         inputs: Iterable[Any] = (),
-        warnings: Iterable[str] = (),
+        paced: bool = False,
     ) -> None:
         self.state = State.RUNNING
         self.result: Any = None
         self.error = ""
         self.log = ""
-        self.warnings = list(warnings)
+        self.warnings: list[str] = []
+        self._paced = paced
         self._progress_listeners: list[Callable[[Event], None]] = []
         self._end_listeners: list[Callable[[Job], None]] = []
         self._inputs = list(inputs)
@@ -113,15 +115,14 @@ class Job:
     def _run(
         self, function: str, arguments: dict[str, Any], apply: Callable[[Any], Any]
     ) -> Generator[bool | None, None, None]:
-        """The job from start to end. It yields True where it has to wait for the process."""
+        """The job from start to end. It yields True to wait for the next turn."""
         yield from transfer.write_in_steps((function, arguments), self._folder / worker.REQUEST)
         del arguments
         self._process = WorkerProcess(self._folder)
         while True:
             status = self._process.status
             for event in self._process.new_events():
-                self._hear(event)
-                yield None
+                yield self._hear(event) and self._paced
             if status is not None:
                 break
             yield True
@@ -160,17 +161,20 @@ class Job:
             if not slicer.mrmlScene.IsNodePresent(node):
                 raise LongiTractError(f"{node.GetName()}: was deleted during the run. Run again.")
 
-    def _hear(self, event: dict[str, Any]) -> None:
+    def _hear(self, event: dict[str, Any]) -> bool:
+        """Act on an event, and return whether it was progress with details."""
         kind = event.pop("event")
         if kind == "warning":
             self._warn(event["message"])
         elif kind == "error":
             self.error = event["message"]
-        elif kind == "progress":
-            heard = Event(event.pop("stage"), event.pop("done"), event.pop("total"), event)
-            for listener in self._progress_listeners:
-                if self.running:
-                    listener(heard)
+        if kind != "progress":
+            return False
+        heard = Event(event.pop("stage"), event.pop("done"), event.pop("total"), event)
+        for listener in self._progress_listeners:
+            if self.running:
+                listener(heard)
+        return bool(heard.details)
 
     def _warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -9,7 +9,7 @@ import slicer
 import vtk
 from vtk.util import numpy_support
 
-from longitract.core.arrays import Array
+from longitract.core.arrays import Array, nearest_orthogonal, unit
 from longitract.core.errors import InputError
 from longitract.core.image import Grid, Image
 from longitract.core.notices import warn
@@ -75,30 +75,28 @@ def scan_from_node(node: Any, *, world: bool = True, copy: bool = True) -> Diffu
     gradients = numpy_support.vtk_to_numpy(node.GetDiffusionGradients()).reshape(-1, 3)
     to_ras = _hardened_turn(node) @ _matrix(node.GetMeasurementFrameMatrix)[:3, :3]
     if world:
-        to_ras = _turn_of(node_to_world(node)) @ to_ras
-    bvecs = gradients @ to_ras.T
-    length = np.linalg.norm(bvecs, axis=1, keepdims=True)
+        to_ras = nearest_orthogonal(node_to_world(node)[:3, :3]) @ to_ras
     return DiffusionScan(
         np.array(_values(node), np.float32, order="F") if copy else _values(node),
         grid.affine,
         np.array(numpy_support.vtk_to_numpy(node.GetBValues()), float),
-        bvecs / np.where(length > 0, length, 1),
+        unit(gradients @ to_ras.T),
         node.GetName(),
         Acquisition(**json.loads(node.GetAttribute(_ACQUISITION) or "{}")),
     )
 
 
 def add_image_node(image: Image, name: str, *, node_class: str | None = None) -> Any:
-    """A new scalar volume, or a vector volume if the image has channels (uint8 RGB shows as colour)."""
+    """A new scalar volume, or a vector volume if it has channels (uint8 RGB shows as colour)."""
     default = "vtkMRMLVectorVolumeNode" if image.data.ndim == 4 else "vtkMRMLScalarVolumeNode"
-    node = _add_node(node_class or default, name, image.data, image.affine)
+    node = _new_node(node_class or default, name, image.data, image.affine)
     node.CreateDefaultDisplayNodes()
     return node
 
 
 def add_scan_node(scan: DiffusionScan, name: str) -> Any:
     """A new DWI node, showing its first unweighted volume."""
-    node = _add_node(DWI_CLASS, name, scan.data, scan.affine)
+    node = _new_node(DWI_CLASS, name, scan.data, scan.affine)
     node.SetNumberOfGradients(len(scan.bvals))
     node.SetBValues(numpy_support.numpy_to_vtk(np.array(scan.bvals, float), deep=True))
     node.SetAttribute(_ACQUISITION, json.dumps(asdict(scan.acquisition)))
@@ -108,10 +106,17 @@ def add_scan_node(scan: DiffusionScan, name: str) -> Any:
     return node
 
 
+def add_node(scan: Image | DiffusionScan, name: str) -> Any:
+    """A new volume of the kind that suits."""
+    return (
+        add_scan_node(scan, name) if isinstance(scan, DiffusionScan) else add_image_node(scan, name)
+    )
+
+
 def set_gradients(node: Any, bvecs: Array) -> None:
     """Give a DWI node these unit gradients, in its own RAS space."""
     node.SetMeasurementFrameMatrix(vtk.vtkMatrix4x4())
-    node.SetDiffusionGradients(numpy_support.numpy_to_vtk(np.array(bvecs, float), deep=True))
+    node.SetDiffusionGradients(numpy_support.numpy_to_vtk(unit(np.array(bvecs, float)), deep=True))
     node.SetAttribute(_ORIENTATION, json.dumps(_orientation(node)))
     node.StorableModified()
 
@@ -134,7 +139,7 @@ def _hardened_turn(node: Any) -> Array:
     """Slicer's Harden transform turns a DWI's voxels and leaves its gradients behind."""
     now = _orientation(node)
     then = json.loads(node.GetAttribute(_ORIENTATION) or "null") or now
-    turn = _turn_of(np.array(now["axes"]) @ np.linalg.inv(then["axes"]))
+    turn = nearest_orthogonal(np.array(now["axes"]) @ np.linalg.inv(then["axes"]))
     same_voxels = now["shape"] == then["shape"]
     same_frame = np.allclose(now["frame"], then["frame"], atol=1e-4)
     if not (same_voxels and same_frame) or np.allclose(turn, np.eye(3), atol=1e-4):
@@ -144,12 +149,6 @@ def _hardened_turn(node: Any) -> Array:
         "unturned. LongiTract turns them with the image; other tools will not."
     )
     return turn
-
-
-def _turn_of(matrix: Array) -> Array:
-    """The rotation, or reflection, nearest to a linear map."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    return np.asarray(left @ right)
 
 
 def _matrix(getter: Any) -> Array:
@@ -170,7 +169,7 @@ def _values(node: Any) -> Array:
     return np.asarray(values)
 
 
-def _add_node(node_class: str, name: str, values: Array, affine: Array) -> Any:
+def _new_node(node_class: str, name: str, values: Array, affine: Array) -> Any:
     # VTK has no boolean voxels, and Slicer does not take 64-bit integers.
     dtype = {"bool": np.uint8, "int64": np.int32}.get(values.dtype.name, values.dtype)
     stored = np.ascontiguousarray(values.swapaxes(0, 2), dtype)

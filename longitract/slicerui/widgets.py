@@ -1,7 +1,7 @@
 """The part of both panels that shows a job: its progress, a Cancel button, and how it ended."""
 
 import html
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,7 @@ _ERROR, _WARNING, _PLAIN = "#f8d7d4", "#fdf0c8", "#e2edf7"
 
 
 class JobStatus:
-    """Fills `holder`, an empty QWidget of a panel. `changed` is called when a job starts or ends."""
+    """Fills `holder`, an empty QWidget. `changed` is called when a job starts or ends."""
 
     def __init__(self, holder: Any, changed: Callable[[], None] = lambda: None) -> None:
         self.job: Job | None = None
@@ -128,3 +128,32 @@ def set_ready(button: Any, needs: str, *, text: str) -> None:
     """Enable a button labelled `text`, or disable it and let it say what it `needs`."""
     button.enabled = not needs
     button.text = f"{text} ({needs})" if needs else text
+
+
+def fill_rows(table: Any, rows: Sequence[Sequence[str]], *, editable: int | None = None) -> None:
+    """Show text in a QTableWidget, without signals. Only the column `editable` can be typed in."""
+    blocked = table.blockSignals(True)
+    table.rowCount = len(rows)
+    for row, texts in enumerate(rows):
+        for column, text in enumerate(texts):
+            if table.item(row, column) is None:
+                item = qt.QTableWidgetItem()
+                flags = qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable
+                item.setFlags(flags | qt.Qt.ItemIsEditable if column == editable else flags)
+                table.setItem(row, column, item)
+            table.item(row, column).setText(text)
+    table.blockSignals(blocked)
+
+
+def fit_height(table: Any, *, most_rows: int = 8) -> None:
+    """Make a QTableWidget as tall as its rows, so that the panel has no empty box."""
+    rows = min(max(table.rowCount, 1), most_rows)
+    header = table.horizontalHeader().sizeHint.height()
+    body = rows * table.verticalHeader().defaultSectionSize
+    table.setFixedHeight(header + body + 2 * table.frameWidth)
+
+
+def stretch_column(table: Any, column: int) -> None:
+    """Let one column of a QTableWidget take the width that the others do not need."""
+    table.horizontalHeader().setSectionResizeMode(qt.QHeaderView.ResizeToContents)
+    table.horizontalHeader().setSectionResizeMode(column, qt.QHeaderView.Stretch)

@@ -1,0 +1,49 @@
+"""The Transitive Registration module: brings one person's visits into one space."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from slicer.ScriptedLoadableModule import ScriptedLoadableModule
+
+# The longitract package lies beside this file once installed, and one folder up in a checkout.
+_HERE = Path(__file__).resolve().parent
+_PACKAGE_PARENT = str(_HERE if (_HERE / "longitract").is_dir() else _HERE.parent)
+if _PACKAGE_PARENT not in sys.path:
+    sys.path.insert(0, _PACKAGE_PARENT)
+
+from TransitiveRegistrationLib.logic import TransitiveRegistrationLogic  # noqa: E402
+from TransitiveRegistrationLib.selftest import SelfTest  # noqa: E402
+from TransitiveRegistrationLib.widget import TransitiveRegistrationWidget  # noqa: E402
+
+__all__ = [
+    "TransitiveRegistration",
+    "TransitiveRegistrationLogic",
+    "TransitiveRegistrationTest",
+    "TransitiveRegistrationWidget",
+]
+
+
+class TransitiveRegistration(ScriptedLoadableModule):
+    """What Slicer lists in its module menu."""
+
+    def __init__(self, parent: Any) -> None:
+        super().__init__(parent)
+        parent.title = "Transitive Registration"
+        parent.categories = ["Diffusion", "Registration"]
+        parent.dependencies = ["Plots", "Sequences", "Tables"]
+        parent.contributors = ["The LongiTract contributors"]
+        parent.helpText = (
+            "<p>Rigidly registers all the visits of one person at once, so that going from visit 1 "
+            "to 3 is the same as going by way of visit 2. Registering pair by pair leaves a gap "
+            "between the two routes, the discrepancy η, which this module shows in mm.</p>"
+            "<p>To try it, click <i>Load demo</i> and then <i>Register</i>.</p>"
+        )
+        parent.acknowledgementText = (
+            "Part of LongiTract. It implements the transitive inverse-consistent rigid "
+            "registration of Prajapati et al."
+        )
+
+
+class TransitiveRegistrationTest(SelfTest):
+    """Slicer finds a module's tests among the classes defined in this file."""

@@ -1,0 +1,183 @@
+"""A registration in progress: the scans move, the plots grow, and all of it can be undone."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import slicer
+
+from longitract.core.arrays import Array
+from longitract.core.progress import Event
+from longitract.core.rigid import Rigid
+from longitract.registration.options import Method
+from longitract.slicerui import plots
+from longitract.slicerui.colours import line_colour
+from longitract.slicerui.job import Job, State
+from longitract.slicerui.parameters import Parameters, recall, refer, referenced, remember
+from longitract.slicerui.volumes import node_to_world
+from TransitiveRegistrationLib import views
+from TransitiveRegistrationLib.settings import SHORT_METHOD_NAMES
+from TransitiveRegistrationLib.visits import Visit
+
+_CHARTS = {
+    "Discrepancy": "\N{GREEK SMALL LETTER ETA} (mm)",
+    "Similarity": "Similarity",
+    "Turn to the first visit": "Degrees",
+}
+# The methods' curves nearly coincide, so each has its own stroke.
+_STROKES = dict(zip(Method, ("solid", "dash", "dot"), strict=True))
+
+
+class Placement:
+    """Moves one visit by its transform node, which is made if the visit has none."""
+
+    def __init__(self, visit: Visit) -> None:
+        self.visit, self._volume = visit, visit.volume
+        self.scanToStart = visit.scanToStart()
+        self._mask = visit["Mask"]
+        worldToScan = np.linalg.inv(node_to_world(self._volume))
+        self._maskToScan = worldToScan @ node_to_world(self._mask) if self._mask else None
+        self._parent = self._volume.GetParentTransformNode()
+        self._transform = visit["Transform"] if visit.isRegistered else None
+        self._matrix = self._transform and slicer.util.arrayFromTransformMatrix(self._transform)
+
+    def move(self, scanToWorld: Array) -> None:
+        """Put the scan at this place."""
+        if self._transform is None:
+            self._transform = _addTransform(f"{self.visit.label} registration")
+            self._volume.SetAndObserveTransformNodeID(self._transform.GetID())
+        above = np.linalg.inv(node_to_world(self._transform))
+        slicer.util.updateTransformMatrixFromArray(self._transform, above @ scanToWorld)
+
+    def keep(self, scanToWorld: Array) -> Any:
+        """Leave the scan at this place for good, with its mask, and return the transform node."""
+        self.move(scanToWorld)
+        if self._matrix is None:
+            self.visit["FormerParent"] = self._parent
+        self.visit["Transform"] = holder = self._transform
+        if self._mask is not None and not self._follows(self._mask):
+            if not np.allclose(self._maskToScan, np.eye(4), atol=1e-6):
+                holder = _addTransform(f"{self._mask.GetName()} to {self.visit.label}")
+                slicer.util.updateTransformMatrixFromArray(holder, self._maskToScan)
+                holder.SetAndObserveTransformNodeID(self._transform.GetID())
+            self._mask.SetAndObserveTransformNodeID(holder.GetID())
+        return self._transform
+
+    def undo(self) -> None:
+        """Put the scan back."""
+        if self._matrix is not None:
+            slicer.util.updateTransformMatrixFromArray(self._transform, self._matrix)
+        elif self._transform is not None:
+            if slicer.mrmlScene.IsNodePresent(self._volume):
+                present = self._parent and slicer.mrmlScene.IsNodePresent(self._parent)
+                self._volume.SetAndObserveTransformNodeID(self._parent.GetID() if present else None)
+            if slicer.mrmlScene.IsNodePresent(self._transform):
+                slicer.mrmlScene.RemoveNode(self._transform)
+
+    def _follows(self, node: Any) -> bool:
+        parent = node.GetParentTransformNode()
+        return parent is not None and (parent is self._transform or self._follows(parent))
+
+
+class LiveRun:
+    """Follows the events of one run. The newest figures are in the parameter "readout"."""
+
+    def __init__(self, parameters: Parameters, visits: Sequence[Visit]) -> None:
+        self.placements = [Placement(visit) for visit in visits]
+        self._node = parameters.node
+        self._method = parameters["method"]
+        self._labels = [visit.label for visit in visits]
+        self._history: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._charts: list[Any] = []
+        self._viewsBefore: views.ViewState | None = None
+        self._readoutBefore = recall(self._node, "readout", {})
+        remember(self._node, "readout", {})
+
+    def hear(self, event: Event) -> None:
+        """Show one progress event."""
+        details = dict(event.details)
+        if "poses" not in details:
+            return
+        if self._viewsBefore is None:
+            self._begin()
+        self._history[details["method"]].append(details)
+        with slicer.util.RenderBlocker():
+            if details["method"] == self._method:
+                for placement, pose in zip(self.placements, details["poses"], strict=True):
+                    placement.move(np.array(pose) @ placement.scanToStart)
+            self._draw()
+        readout = {
+            method: {key: steps[-1][key] for key in ("eta_mm", "similarity")}
+            for method, steps in self._history.items()
+        }
+        remember(self._node, "readout", readout)
+
+    def keepCharts(self) -> None:
+        """Let this run's charts replace the last run's."""
+        for chart in referenced(self._node, "Chart"):
+            plots.remove_chart(chart)
+        refer(self._node, "Chart", self._presentCharts())
+
+    def end(self, job: Job) -> None:
+        """Keep a finished run's warnings with its result, or leave the scene as it was."""
+        if job.state is State.DONE:
+            remember(self._node, "warnings", job.warnings)
+        else:
+            self._undo()
+        self._node.Modified()
+
+    def _undo(self) -> None:
+        for placement in self.placements:
+            placement.undo()
+        if self._viewsBefore is not None:
+            self._viewsBefore.restore()
+        for chart in self._presentCharts():
+            plots.remove_chart(chart)
+        remember(self._node, "readout", self._readoutBefore)
+
+    def _begin(self) -> None:
+        self._viewsBefore = views.ViewState()
+        self._charts = [
+            slicer.mrmlScene.AddNewNodeByClass("vtkMRMLPlotChartNode", name) for name in _CHARTS
+        ]
+        views.showCharts(self._charts)
+        views.showVolumes(self.placements[0].visit.volume, self.placements[-1].visit.volume)
+
+    def _presentCharts(self) -> list[Any]:
+        return [chart for chart in self._charts if slicer.mrmlScene.IsNodePresent(chart)]
+
+    def _draw(self) -> None:
+        curves = (self._methodLines("eta_mm"), self._methodLines("similarity"), self._turnLines())
+        for chart, (title, unit), lines in zip(self._charts, _CHARTS.items(), curves, strict=True):
+            if slicer.mrmlScene.IsNodePresent(chart):
+                plots.draw_chart(chart, lines, title=title, x_title="Iteration", y_title=unit)
+
+    def _methodLines(self, key: str) -> list[plots.Line]:
+        return [
+            plots.Line(
+                SHORT_METHOD_NAMES[method],
+                np.array([step["iteration"] for step in steps], float),
+                np.array([step[key] for step in steps], float),
+                line_colour(list(Method).index(method)),
+                _STROKES[method],
+                width=3,
+            )
+            for method, steps in self._history.items()
+        ]
+
+    def _turnLines(self) -> list[plots.Line]:
+        steps = self._history[self._method]
+        return [
+            plots.Line(
+                label,
+                np.array([step["iteration"] for step in steps], float),
+                np.array([Rigid(np.array(step["poses"][number])).angle_degrees for step in steps]),
+                line_colour(number + 2),
+            )
+            for number, label in enumerate(self._labels[1:], 1)
+        ]
+
+
+def _addTransform(name: str) -> Any:
+    return slicer.mrmlScene.AddNewNodeByClass("vtkMRMLLinearTransformNode", name)

@@ -1,0 +1,212 @@
+"""Everything that the Transitive Registration panel does, as calls for the Python console."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from longitract.core.errors import InputError
+from longitract.core.notices import collect_warnings
+from longitract.slicerui import volumes
+from longitract.slicerui.demo import start_demo
+from longitract.slicerui.installer import ensure_packages
+from longitract.slicerui.job import Job, State
+from longitract.slicerui.parameters import Parameters, put_in_folder
+from longitract.slicerui.tables import fill_table
+from TransitiveRegistrationLib import views
+from TransitiveRegistrationLib.live import LiveRun
+from TransitiveRegistrationLib.results import Results, storeResults
+from TransitiveRegistrationLib.settings import CHOICES, DEFAULTS, FOLDER, RUN_DEFAULTS
+from TransitiveRegistrationLib.visits import Series, Visit, volumesOfSequence
+
+if TYPE_CHECKING:
+    from longitract.slicerui.loading_tasks import LoadedVisit
+    from longitract.slicerui.registration_tasks import VisitInput
+
+_LOADING = "longitract.slicerui.loading_tasks"
+_TASKS = "longitract.slicerui.registration_tasks"
+
+
+class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
+    """Its state is in the scene. A `start...` call returns a Job; `.wait()` gives its result."""
+
+    # Shared by all instances, since the panel's and the console's work on one series.
+    _registration: Job | None = None
+
+    @property
+    def settings(self) -> Parameters:
+        """`settings["method"]` reads one, and `settings.update(space="mid")` changes some."""
+        return Parameters(self.getParameterNode(), DEFAULTS, CHOICES)
+
+    @property
+    def series(self) -> Series:
+        """The visits with their details."""
+        return Series(self.settings)
+
+    @property
+    def results(self) -> Results:
+        """The last registration."""
+        return Results(self.settings)
+
+    @property
+    def registering(self) -> bool:
+        """Whether a registration is running."""
+        return self._registration is not None and self._registration.running
+
+    def visits(self) -> list[Any]:
+        """The volume nodes of the series, in order."""
+        return [visit.volume for visit in self.series.visits]
+
+    def setVisits(self, nodes: Iterable[Any]) -> None:
+        """Make these DWI or scalar volume nodes the series. This also reorders or removes."""
+        self._requireIdle()
+        before = self.visits()
+        self.series.arrange(list(nodes))
+        now = self.visits()
+        if now and not set(now) <= set(before):
+            views.showVolumes(now[0], now[-1] if len(now) > 1 else None)
+            views.fitSlices()
+
+    def addVisit(self, node: Any) -> None:
+        """Add a volume node, or each volume of a sequence node, to the end of the series."""
+        self._requireIdle()
+        added = volumesOfSequence(node) if node.IsA("vtkMRMLSequenceNode") else [node]
+        self.setVisits([*self.visits(), *added])
+
+    def setMask(self, visit: Any, mask: Any) -> None:
+        """Register a visit only inside a volume or a one-segment segmentation; None for all."""
+        self._requireIdle()
+        self.series.setMask(visit, mask)
+
+    def setReverse(self, visit: Any, path: str | Path | None) -> None:
+        """Name the file of a visit's reversed phase-encoding scan, for the corrections."""
+        self.series.setReverse(visit, path)
+
+    def startLoading(self, paths: Iterable[str | Path], *, sort: bool = False) -> Job:
+        """Add NIfTI, NRRD or DICOM scans, in this order unless `sort`. Result: the new nodes."""
+        arguments = {"paths": [str(path) for path in paths], "sort": sort}
+        ensure_packages()
+        return Job(f"{_LOADING}:read_visits", arguments, apply=self._addLoaded)
+
+    def startLoadingFolder(self, folder: str | Path) -> Job:
+        """Add the scans under one person's folder, by date or name. Result: the new nodes."""
+        ensure_packages()
+        return Job(f"{_LOADING}:read_folder", {"folder": str(folder)}, apply=self._addLoaded)
+
+    def startDemo(self) -> Job:
+        """Make the demo athlete's three visits the series. Result: `.nodes` and `.truth`."""
+        job = start_demo()
+        job.on_end(lambda ended: ended.state is State.DONE and self.setVisits(ended.result.nodes))
+        return job
+
+    def startRegistration(self) -> Job:
+        """Register the series with the current settings. Result: `results`."""
+        self._requireIdle()
+        settings, visits = self.settings, self.series.visits
+        if len(visits) < 2:
+            raise InputError("Registration needs two visits or more. Add scans first.")
+        ensure_packages()
+        self.results.stopPlaying()
+        live = LiveRun(settings, visits)
+        with collect_warnings() as warnings:
+            inputs = [_taskInput(visit, settings["phaseAxis"]) for visit in visits]
+        job = Job(
+            f"{_TASKS}:register_visits",
+            {
+                "visits": inputs,
+                **{name: settings[name] for name in RUN_DEFAULTS if name != "phaseAxis"},
+            },
+            apply=lambda output: storeResults(settings, live, output),
+            inputs=[visit[role] for visit in visits for role in ("Volume", "Mask") if visit[role]],
+            paced=True,
+        )
+        job.warnings += warnings
+        job.on_progress(live.hear)
+        job.on_end(live.end)
+        TransitiveRegistrationLogic._registration = job
+        settings.node.Modified()
+        return job
+
+    def register(self, nodes: Iterable[Any], **settings: Any) -> list[Any]:
+        """Register these volumes, wait, and return the transform node of each."""
+        self.settings.update(**settings)
+        self.setVisits(nodes)
+        return list(self.startRegistration().wait().transforms)
+
+    def fixGradients(self) -> list[Any]:
+        """Mend the tables that the last run found wrong, in the scene only; return their nodes.
+
+        The series then has to be registered again, since the results hold the old gradients.
+        """
+        self._requireIdle()
+        wrong = [visit for visit in self.series.visits if visit.detail("fix")]
+        for visit in wrong:
+            volumes.set_gradients(visit.volume, np.array(visit.detail("fixedBvecs")))
+            visit.setDetails(fix="", fixedBvecs=None, run=None)
+        self.getParameterNode().Modified()
+        return [visit.volume for visit in wrong]
+
+    def startRegions(self, atlas: str | Path, labels: str | Path | None = None) -> Job:
+        """Compare the methods in each region of an MNI label image. Result: a table node."""
+        visits = self.series.visits
+        if len(visits) < 3 or not all(volumes.is_dwi(visit.volume) for visit in visits):
+            raise InputError("The regional comparison needs three diffusion scans or more.")
+        ensure_packages()
+        scans = self.results.scans
+        arguments = {
+            "scans": [volumes.scan_from_node(scan, world=False, copy=False) for scan in scans],
+            "scan_to_start": [visit.scanToStart() for visit in visits],
+            "atlas": str(atlas),
+            "labels": labels and str(labels),
+        }
+        return Job(f"{_TASKS}:regional_table", arguments, apply=self._storeRegions, inputs=scans)
+
+    def regionsTable(self) -> Any:
+        """The table node of the last regional comparison, or None."""
+        return self.getParameterNode().GetNodeReference("Regions")
+
+    def sendToProfiles(self) -> None:
+        """Hand the registered series to the FFDD Profiles module, and open that."""
+        results = self.results
+        if not results.complete or self.registering:
+            raise InputError("The series is not registered yet. Register it first.")
+        corrected = all(visit["Corrected"] for visit in results.visits)
+        results.stopPlaying()
+        profiles = slicer.util.getModuleLogic("FFDDProfiles")
+        profiles.setVisits(results.scans, registered=True, corrected=corrected)
+        views.showVolumes(results.scans[0])
+        slicer.util.selectModule("FFDDProfiles")
+
+    def _requireIdle(self) -> None:
+        if self.registering:
+            raise InputError("A registration is running. Wait for it or cancel it.")
+
+    def _addLoaded(self, loaded: "list[LoadedVisit]") -> list[Any]:
+        nodes = [volumes.add_node(visit.scan, visit.label) for visit in loaded]
+        with slicer.util.NodeModify(self.getParameterNode()):
+            self.setVisits([*self.visits(), *nodes])
+            for node, visit in zip(nodes, loaded, strict=True):
+                self.series.of(node).setDetails(date=visit.date and f"{visit.date:%Y-%m-%d}")
+        return nodes
+
+    def _storeRegions(self, columns: dict[str, Any]) -> Any:
+        table = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTableNode", "Regional comparison")
+        fill_table(table, columns)
+        put_in_folder(table, FOLDER)
+        self.settings.discard("Regions")
+        return self.settings.output("Regions", lambda: table)
+
+
+def _taskInput(visit: Visit, phaseAxis: str) -> "VisitInput":
+    from longitract.slicerui.registration_tasks import VisitInput
+
+    return VisitInput(
+        visit.scan(),
+        visit.scanToStart(),
+        visit.mask(),
+        visit.detail("reverse") or "",
+        "ijk".index(phaseAxis) if phaseAxis else None,
+    )

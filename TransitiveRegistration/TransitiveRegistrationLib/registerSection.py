@@ -1,0 +1,101 @@
+"""The panel's second section: the settings, the run, and the live readout."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+from longitract.registration.options import Method
+from longitract.slicerui.job import State
+from longitract.slicerui.widgets import fill_rows, fit_height, set_ready, stretch_column
+from TransitiveRegistrationLib.settings import CHOICES, RUN_DEFAULTS
+
+if TYPE_CHECKING:
+    from TransitiveRegistrationLib.widget import TransitiveRegistrationWidget
+
+
+def shown(value: float | None, decimals: int) -> str:
+    """A number for a table, or a dash if there is none."""
+    missing = value is None or math.isnan(value)
+    return "\N{EN DASH}" if missing else f"{value:.{decimals}f}"
+
+
+class RegisterSection:
+    """Each setting has a combo box `<name>Combo` or a check box `<name>Check`."""
+
+    def __init__(self, panel: "TransitiveRegistrationWidget") -> None:
+        self._panel, self._logic = panel, panel.logic
+        self._ui = ui = panel.ui
+        self.status = panel.newStatus(ui.registerStatus)
+        self._controls = {
+            name: getattr(ui, f"{name}Combo" if name in CHOICES else f"{name}Check")
+            for name in RUN_DEFAULTS
+        }
+        for name, control in self._controls.items():
+            if name in CHOICES:
+                control.addItems(list(CHOICES[name].values()))
+            signal = "currentIndexChanged(int)" if name in CHOICES else "toggled(bool)"
+            panel.onUserChange(control, signal, partial(self.onSetting, name))
+        stretch_column(ui.readoutTable, 0)
+        panel.onUserChange(ui.registerButton, "clicked()", self.onRegister)
+        panel.onUserChange(ui.fixButton, "clicked()", self.onFix)
+
+    def update(self) -> None:
+        """Show the settings and the newest figures."""
+        ui, settings, results = self._ui, self._logic.settings, self._logic.results
+        for name, control in self._controls.items():
+            if name in CHOICES:
+                control.currentIndex = list(CHOICES[name]).index(settings[name])
+            else:
+                control.checked = settings[name]
+        busy, count = self._panel.busy, len(results.visits)
+        ui.registerInputs.enabled = not busy
+        needs = "working" if busy else "add two visits or more" if count < 2 else ""
+        set_ready(ui.registerButton, needs, text="Register")
+        ui.fixButton.visible = bool(results.gradientFixes) and not needs
+        figures = results.figures if results.complete or self._logic.registering else {}
+        rows = [
+            [CHOICES["method"][method], shown(own["eta_mm"], 3), shown(own["similarity"], 4)]
+            for method, own in figures.items()
+        ]
+        fill_rows(ui.readoutTable, rows)
+        fit_height(ui.readoutTable)
+        ui.readoutTable.visible = ui.readoutLabel.visible = bool(rows)
+        ui.readoutLabel.text = _explanation(figures)
+
+    def onSetting(self, name: str) -> None:
+        """Keep what a control now shows."""
+        control = self._controls[name]
+        value = (
+            str(list(CHOICES[name])[control.currentIndex]) if name in CHOICES else control.checked
+        )
+        self._logic.settings.update(**{name: value})
+
+    def onRegister(self) -> None:
+        """Start the registration."""
+        self._panel.results.stop()
+        job = self.status.run(self._logic.startRegistration, done="Registered.")
+        if job is not None:
+            job.on_end(lambda ended: ended.state is State.DONE and self._panel.results.showNew())
+
+    def onFix(self) -> None:
+        """Mend the wrong gradient tables and start again."""
+        self._logic.fixGradients()
+        self.onRegister()
+
+    def showSavedWarnings(self) -> None:
+        """Repeat the warnings of a result that was made earlier."""
+        results = self._logic.results
+        if results.complete and not self.status.busy:
+            self.status.say("", warnings=results.warnings)
+
+
+def _explanation(figures: dict[str, dict[str, float | None]]) -> str:
+    meaning = (
+        "\N{GREEK SMALL LETTER ETA} is the gap between going straight from one visit to another "
+        "and going by way of a third. "
+    )
+    if any(own["eta_mm"] is None for own in figures.values()):
+        return meaning + "It takes three visits to measure."
+    if Method.TRANSITIVE in figures and len(figures) > 1:
+        return meaning + "The transitive method has none; the other rows show what it removes."
+    return meaning + "The transitive method has none."

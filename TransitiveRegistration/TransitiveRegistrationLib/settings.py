@@ -1,0 +1,35 @@
+"""The module's settings, with the words that the panel uses for each choice."""
+
+from typing import Any
+
+from longitract.registration.options import Method, Metric, Space
+
+CHOICES: dict[str, dict[str, str]] = {
+    "method": {
+        Method.TRANSITIVE: "Transitive",
+        Method.PAIRWISE_IC: "Pairwise, inverse-consistent",
+        Method.PAIRWISE: "Pairwise",
+    },
+    "metric": {
+        Metric.ROBUST: "Robust correlation",
+        Metric.CORRELATION: "Correlation",
+        Metric.MEAN_SQUARED: "Mean squared difference",
+        Metric.CORRELATION_RATIO: "Correlation ratio (unlike contrasts)",
+        Metric.MUTUAL_INFORMATION: "Mutual information (unlike contrasts)",
+    },
+    "space": {Space.BASELINE: "First visit", Space.MID: "Mid-space of all visits"},
+    "phaseAxis": {"": "From the scans' files", "i": "i", "j": "j", "k": "k"},
+}
+RUN_DEFAULTS: dict[str, Any] = {
+    "method": Method.TRANSITIVE.value,
+    "metric": Metric.ROBUST.value,
+    "space": Space.BASELINE.value,
+    "compare": True,
+    "correct": False,
+    "phaseAxis": "",
+    "check": True,
+    "resample": True,
+}
+DEFAULTS = {**RUN_DEFAULTS, "atlas": "", "labels": ""}
+SHORT_METHOD_NAMES = {**CHOICES["method"], Method.PAIRWISE_IC: "Pairwise IC"}
+FOLDER = "Transitive Registration"

@@ -1,0 +1,205 @@
+"""The series. Each visit has a hidden node of its own that saves its details with the scene."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import slicer
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.notices import warn
+from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
+from longitract.slicerui import volumes
+from longitract.slicerui.parameters import Parameters, recall, refer, referenced, remember
+from longitract.slicerui.regions import region_from_node
+
+
+class Visit:
+    """One scan of the series, and what registration made of it."""
+
+    def __init__(self, record: Any) -> None:
+        self.record = record
+
+    def __getitem__(self, role: str) -> Any:
+        """The node in a role: Volume, Mask, Transform, FormerParent, Registered or Corrected."""
+        return self.record.GetNodeReference(role)
+
+    def __setitem__(self, role: str, node: Any) -> None:
+        self.record.SetNodeReferenceID(role, node.GetID() if node else None)
+
+    @property
+    def volume(self) -> Any:
+        """The scan's node."""
+        return self["Volume"]
+
+    @property
+    def label(self) -> str:
+        """The scan's name."""
+        return str(self.volume.GetName())
+
+    @property
+    def isRegistered(self) -> bool:
+        """Whether the scan lies under the transform that this module gave it."""
+        transform = self["Transform"]
+        return transform is not None and self.volume.GetParentTransformNode() is transform
+
+    def detail(self, name: str) -> Any:
+        """The date, reverse (a path), fix, fixedBvecs or item (in the sequence); None if unset."""
+        return recall(self.record, name, None)
+
+    def setDetails(self, **details: Any) -> None:
+        """Keep details."""
+        for name, value in details.items():
+            remember(self.record, name, value)
+
+    def scanToStart(self) -> Array:
+        """Where the user's own transforms put the scan. Every run starts from there."""
+        if self.isRegistered:
+            return volumes.transform_to_world(self["FormerParent"], self.label)
+        return volumes.node_to_world(self.volume)
+
+    def scan(self) -> Image | DiffusionScan:
+        """The scan in its own coordinates, sharing the node's memory."""
+        if volumes.is_dwi(self.volume):
+            return volumes.scan_from_node(self.volume, world=False, copy=False)
+        return volumes.image_from_node(self.volume, world=False)
+
+    def mask(self) -> Image | None:
+        """The mask in the scan's own coordinates, lying on the scan as the views show it."""
+        node = self["Mask"]
+        if node is None:
+            return None
+        image = (
+            _segment(node) if node.IsA("vtkMRMLSegmentationNode") else volumes.image_from_node(node)
+        )
+        worldToScan = np.linalg.inv(volumes.node_to_world(self.volume))
+        return Image(image.data, worldToScan @ image.affine, node.GetName())
+
+    def description(self) -> list[str]:
+        """The label, date, size and directions."""
+        image = self.volume.GetImageData()
+        size = "\N{MULTIPLICATION SIGN}".join(map(str, image.GetDimensions())) if image else ""
+        directions = "none"
+        if volumes.is_dwi(self.volume):
+            count = self.volume.GetNumberOfGradients()
+            directions = str(sum(self.volume.GetBValue(n) >= BASELINE_MAX_B for n in range(count)))
+        return [self.label, self.detail("date") or "unknown", size, directions]
+
+
+class Series:
+    """The visits in order. A visit whose scan is deleted drops out."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._node = parameters.node
+        self.visits = [v for v in map(Visit, referenced(self._node, "Visit")) if v.volume]
+
+    def of(self, volume: Any) -> Visit:
+        """The visit that a volume is."""
+        for visit in self.visits:
+            if visit.volume is volume:
+                return visit
+        raise InputError(f"{volume.GetName()}: is not in the series. Add it first.")
+
+    def arrange(self, nodes: list[Any]) -> None:
+        """Make these volumes the series. Those already in it keep their details."""
+        for number, node in enumerate(nodes):
+            _check(node)
+            if node in nodes[:number]:
+                raise InputError(f"{node.GetName()}: is already in the series. Add another scan.")
+        known = {visit.volume: visit for visit in self.visits}
+        before = referenced(self._node, "Visit")
+        self.visits = [known.get(node) or _newVisit(node) for node in nodes]
+        records = [visit.record for visit in self.visits]
+        refer(self._node, "Visit", records)
+        for record in before:
+            if record not in records:
+                slicer.mrmlScene.RemoveNode(record)
+
+    def setMask(self, volume: Any, mask: Any) -> None:
+        """Give a visit its mask, or None."""
+        visit = self.of(volume)
+        for other in self.visits if mask else ():
+            if mask is other.volume or (mask is other["Mask"] and other is not visit):
+                raise InputError(
+                    f"{mask.GetName()}: already belongs to {other.label}. "
+                    "Give each visit a mask of its own."
+                )
+        visit["Mask"] = mask
+        self._node.Modified()
+
+    def setReverse(self, volume: Any, path: str | Path | None) -> None:
+        """Give a visit the file of its reversed phase-encoding scan, or None."""
+        self.of(volume).setDetails(reverse=str(Path(path).absolute()) if path else None)
+        self._node.Modified()
+
+
+def volumesOfSequence(sequence: Any) -> list[Any]:
+    """New volume nodes with the content of a sequence's items."""
+    items = [sequence.GetNthDataNode(n) for n in range(sequence.GetNumberOfDataNodes())]
+    if not items or not all(item.IsA("vtkMRMLScalarVolumeNode") for item in items):
+        raise InputError(f"{sequence.GetName()}: holds no volumes. Choose a sequence of scans.")
+    scans = [_itemScan(item, sequence.GetName()) for item in items]
+    nodes = [
+        volumes.add_node(scan, f"{sequence.GetName()} {sequence.GetNthIndexValue(number)}")
+        for number, scan in enumerate(scans)
+    ]
+    browser = slicer.modules.sequences.logic().GetFirstBrowserNodeForSequenceNode(sequence)
+    proxy = browser.GetProxyNode(sequence) if browser else None
+    for node in nodes if proxy else ():
+        node.SetAndObserveTransformNodeID(proxy.GetTransformNodeID())
+    return nodes
+
+
+def _itemScan(item: Any, name: str) -> Image | DiffusionScan:
+    image = volumes.image_from_node(item, world=False)
+    if not volumes.is_dwi(item):
+        return image
+    if item.GetNumberOfGradients() == image.data.shape[3]:
+        return volumes.scan_from_node(item, world=False, copy=False)
+    warn(
+        f"{name}: Slicer's sequences do not keep gradients, so only each scan's first volume is "
+        "used. To measure tracts, add the scans themselves."
+    )
+    return Image(image.data[..., 0], image.affine)
+
+
+def _check(node: Any) -> None:
+    if not node.IsA("vtkMRMLScalarVolumeNode"):
+        raise InputError(f"{node.GetName()}: is not a volume. Choose a scan.")
+    if volumes.is_dwi(node):
+        volumes.scan_from_node(node, world=False, copy=False)
+    elif volumes.image_from_node(node, world=False).data.ndim != 3:
+        raise InputError(
+            f"{node.GetName()}: has several values per voxel but no gradients. "
+            "Load the scan with Add files, with its .bval and .bvec beside it."
+        )
+
+
+def _newVisit(volume: Any) -> Visit:
+    visit = Visit(slicer.mrmlScene.AddNewNodeByClass("vtkMRMLScriptedModuleNode", "Visit"))
+    visit["Volume"] = volume
+    visit.setDetails(date=_studyDate(volume))
+    volumes.remember_orientation(volume)
+    return visit
+
+
+def _studyDate(volume: Any) -> str:
+    """The date of a volume that came through Slicer's DICOM module."""
+    tree = slicer.mrmlScene.GetSubjectHierarchyNode()
+    item = tree.GetItemByDataNode(volume)
+    text = tree.GetItemAttribute(tree.GetItemParent(item), "DICOM.StudyDate") if item else ""
+    digits = text.replace("-", "")
+    return f"{digits[:4]}-{digits[4:6]}-{digits[6:]}" if len(digits) == 8 else ""
+
+
+def _segment(node: Any) -> Image:
+    segments = node.GetSegmentation()
+    if segments.GetNumberOfSegments() == 1:
+        region = region_from_node(node, segments.GetNthSegmentID(0))
+        if region is not None:
+            return region.image
+    raise InputError(
+        f"{node.GetName()}: cannot be a mask. Give it one segment, painted on the head."
+    )

@@ -1,0 +1,124 @@
+"""The Transitive Registration panel. It shows the parameter node and calls the logic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import qt
+import slicer
+import vtk
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
+from slicer.util import VTKObservationMixin
+
+from longitract.slicerui.widgets import JobStatus
+from TransitiveRegistrationLib.logic import TransitiveRegistrationLogic
+from TransitiveRegistrationLib.registerSection import RegisterSection
+from TransitiveRegistrationLib.resultsSection import RegionsSection, ResultsSection
+from TransitiveRegistrationLib.visitsSection import VisitsSection
+
+
+class TransitiveRegistrationWidget(ScriptedLoadableModuleWidget, VTKObservationMixin):
+    """Holds the sections, and redraws them whenever the scene's state changes."""
+
+    def __init__(self, parent: Any = None) -> None:
+        # First, because a widget without a parent is set up by its base class's constructor.
+        VTKObservationMixin.__init__(self)
+        ScriptedLoadableModuleWidget.__init__(self, parent)
+
+    def setup(self) -> None:
+        """Build the panel."""
+        super().setup()
+        form = slicer.util.loadUI(self.resourcePath("UI/TransitiveRegistration.ui"))
+        self.layout.addWidget(form)
+        self.ui = slicer.util.childWidgetVariables(form)
+        form.setMRMLScene(slicer.mrmlScene)
+        self.logic = TransitiveRegistrationLogic()
+        self._updating = False
+        self._statuses: list[JobStatus] = []
+        self._updateTimer = qt.QTimer()
+        self._updateTimer.setSingleShot(True)
+        self._updateTimer.connect("timeout()", self.update)
+        self.visits = VisitsSection(self)
+        self.registration = RegisterSection(self)
+        self.results = ResultsSection(self)
+        self.regions = RegionsSection(self)
+        scene = slicer.mrmlScene
+        self.addObserver(scene, scene.StartCloseEvent, self.onSceneClosing)
+        self.addObserver(scene, scene.EndImportEvent, self.onSceneImported)
+        for event in (scene.EndCloseEvent, scene.EndBatchProcessEvent, scene.NodeRemovedEvent):
+            self.addObserver(scene, event, self.requestUpdate)
+        self.onSceneImported()
+        self.update()
+
+    def cleanup(self) -> None:
+        """Stop everything before the module is unloaded."""
+        for status in self._statuses:
+            status.cancel()
+        self.results.stop()
+        self.removeObservers()
+        self._updateTimer.stop()
+
+    def enter(self) -> None:
+        """Catch up with what other modules have changed."""
+        self.update()
+
+    def exit(self) -> None:
+        """Leave the slice views at rest for the next module."""
+        self.results.stop()
+
+    @property
+    def busy(self) -> bool:
+        """Whether one of the module's jobs is running."""
+        return self.logic.registering or any(status.busy for status in self._statuses)
+
+    def newStatus(self, holder: Any) -> JobStatus:
+        """A section's progress bar and messages."""
+        self._statuses.append(JobStatus(holder, self.update))
+        return self._statuses[-1]
+
+    def onUserChange(self, widget: Any, signal: str, action: Callable[[], object]) -> None:
+        """Call `action` on a signal, unless the panel itself caused it by redrawing."""
+
+        def slot() -> None:
+            if not self._updating and not slicer.mrmlScene.IsBatchProcessing():
+                action()
+                self.update()
+
+        widget.connect(signal, slot)
+
+    def requestUpdate(self, caller: Any = None, event: Any = None) -> None:
+        """Redraw once, after the change that is under way."""
+        self._updateTimer.start(0)
+
+    def update(self) -> None:
+        """Make the panel show the scene's state."""
+        if self._updating or slicer.mrmlScene.IsBatchProcessing():
+            return
+        self._updating = True
+        try:
+            self._observeState()
+            for section in (self.visits, self.registration, self.results, self.regions):
+                section.update()
+        finally:
+            self._updating = False
+
+    def onSceneClosing(self, caller: Any, event: Any) -> None:
+        """Forget the closing scene's jobs and messages."""
+        self.results.stop()
+        for status in self._statuses:
+            status.cancel()
+            status.clear()
+
+    def onSceneImported(self, caller: Any = None, event: Any = None) -> None:
+        """A reopened result comes with its warnings."""
+        self.registration.showSavedWarnings()
+        self.requestUpdate()
+
+    def _observeState(self) -> None:
+        self.removeObservers(self._onStateChanged)
+        for node in (self.logic.getParameterNode(), *self.logic.visits()):
+            self.addObserver(node, vtk.vtkCommand.ModifiedEvent, self._onStateChanged)
+        for node in self.logic.visits():
+            self.addObserver(node, node.TransformModifiedEvent, self._onStateChanged)
+
+    def _onStateChanged(self, caller: Any, event: Any) -> None:
+        self.requestUpdate()

@@ -1,0 +1,136 @@
+"""Reading one person's scans for the scene. This runs in a job's process."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from longitract.core.errors import InputError
+from longitract.core.image import Image
+from longitract.core.notices import collect_warnings, warn
+from longitract.core.progress import Event, Progress, silent
+from longitract.core.scan import DiffusionScan
+from longitract.io.files import split_name
+from longitract.io.image_files import is_dicom_source
+from longitract.io.names import natural_key, visit_order
+from longitract.io.scans import inspect_scan, read_scan
+from longitract.registration.foreground import main_contrast
+
+_IMAGE_EXTENSIONS = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mgz")
+# Slicer drops the gradients of a DWI with fewer volumes than this when it saves one.
+_FEWEST_DWI_VOLUMES = 7
+_TENSOR_DIRECTIONS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedVisit:
+    """A scan with the name it gets in the scene."""
+
+    label: str
+    scan: Image | DiffusionScan
+    date: datetime | None = None
+
+
+def read_visits(
+    paths: Sequence[str], *, sort: bool = False, progress: Progress = silent
+) -> list[LoadedVisit]:
+    """Read scans. With `sort`, put them in the order that their dates, or else names, tell."""
+    paths = sorted(paths, key=natural_key) if sort else paths
+    visits = []
+    for done, (path, label) in enumerate(zip(paths, _labels(paths), strict=True)):
+        progress(Event(f"Reading {label}", done, len(paths)))
+        visits.append(LoadedVisit(label, _for_scene(read_scan(path)), inspect_scan(path).date))
+    return _in_order(visits) if sort else visits
+
+
+def read_folder(folder: str, *, progress: Progress = silent) -> list[LoadedVisit]:
+    """Read a folder's diffusion scans, as files or DICOM; failing those, its 3D images."""
+    progress(Event("Looking for scans", 0, 0))
+    root = Path(folder)
+    if not root.is_dir():
+        raise InputError(f"{folder}: is not a folder. Check the path.")
+    files = [path for path in sorted(root.rglob("*")) if _is_image_file(path.relative_to(root))]
+    people = {name for path in files for name in re.findall(r"^sub-[^\W_]+", path.name)}
+    if len(people) > 1:
+        raise InputError(
+            f"{folder}: holds the scans of {len(people)} people. Choose one person's folder, "
+            f"such as {min(people)}."
+        )
+    paths = _best_files(files) or _dicom_series(root)
+    if not paths:
+        raise InputError(
+            f"{folder}: holds no scan that can be read. Choose a folder of NIfTI or NRRD files, "
+            "or of DICOM diffusion series."
+        )
+    return read_visits(paths, sort=True, progress=progress)
+
+
+def simulate_demo(*, progress: Progress = silent) -> list[LoadedVisit]:
+    """The three visits of the demo study's athlete."""
+    from longitract.phantom.study import demo_athlete
+
+    planted, visits = demo_athlete(), []
+    for done, visit in enumerate(planted):
+        progress(Event("Simulating the demo scans", done, len(planted)))
+        visits.append(LoadedVisit(f"Demo visit {visit.session}", visit.scan()))
+    return visits
+
+
+def _is_image_file(relative: Path) -> bool:
+    left_out = any(part.startswith(".") or part == "derivatives" for part in relative.parts)
+    return not left_out and split_name(relative)[1] in _IMAGE_EXTENSIONS
+
+
+def _best_files(files: Sequence[Path]) -> list[str]:
+    found = []
+    for file in files:
+        try:
+            with collect_warnings(forward=False):
+                found.append(inspect_scan(file))
+        except InputError as error:
+            warn(f"Left out {error}")
+    diffusion = [scan for scan in found if scan.directions >= _TENSOR_DIRECTIONS]
+    return [scan.name for scan in diffusion or found]
+
+
+def _dicom_series(folder: Path) -> list[str]:
+    """Visits reuse series numbers, so each folder that holds DICOM files is converted alone."""
+    from longitract.io.dicom import diffusion_series
+
+    entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+    if any(
+        path.is_file() and path.name != "DICOMDIR" and is_dicom_source(path) for path in entries
+    ):
+        return diffusion_series(folder)
+    return [series for path in entries if path.is_dir() for series in _dicom_series(path)]
+
+
+def _for_scene(scan: Image | DiffusionScan) -> Image | DiffusionScan:
+    if isinstance(scan, DiffusionScan) and len(scan.bvals) < _FEWEST_DWI_VOLUMES:
+        warn(f"{scan.name}: has too few volumes for tensors, so only its b = 0 image is loaded.")
+        return main_contrast(scan)
+    return scan
+
+
+def _labels(paths: Sequence[str]) -> list[str]:
+    """The file's name, after as many of its folders as it takes to tell the scans apart."""
+    names = [
+        (*path.parts[1:-1], split_name(path)[0] if path.is_file() else path.name)
+        for path in (Path(text).absolute() for text in paths)
+    ]
+    for depth in range(1, max(map(len, names), default=0) + 1):
+        if len({name[-depth:] for name in names}) == len(set(names)):
+            break
+    return [" ".join(name[-depth:]) for name in names]
+
+
+def _in_order(visits: list[LoadedVisit]) -> list[LoadedVisit]:
+    if all(visit.date for visit in visits):
+        return sorted(visits, key=lambda visit: str(visit.date))
+    words = [(re.findall(r"ses-[^\W_]+", visit.label) or [visit.label])[0] for visit in visits]
+    order = visit_order(words)
+    return [
+        visit
+        for _, visit in sorted(zip(words, visits, strict=True), key=lambda p: order.index(p[0]))
+    ]

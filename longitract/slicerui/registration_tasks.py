@@ -1,0 +1,166 @@
+"""The Transitive Registration module's work on a series. This runs in a job's process."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from longitract.core.arrays import Array, nearest_orthogonal
+from longitract.core.errors import InputError
+from longitract.core.image import Grid, Image
+from longitract.core.notices import collect_warnings, warn
+from longitract.core.progress import Event, Progress, silent
+from longitract.core.rigid import Rigid
+from longitract.core.scan import DiffusionScan
+from longitract.registration.foreground import Scan, condensed, main_contrast
+from longitract.registration.options import Method, Space
+from longitract.registration.resample import mid_space_grid, resample_image, resample_scan
+from longitract.registration.series import compare_methods
+
+
+@dataclass(frozen=True, eq=False)
+class VisitInput:
+    """A scan and its mask in the scan's own coordinates, and where its transforms put it."""
+
+    scan: Scan
+    scan_to_start: Array
+    mask: Image | None = None
+    reverse: str = ""
+    phase_axis: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class VisitOutput:
+    """`preview` is the b0 in the output space. `fixed_bvecs` is set if the table looks wrong."""
+
+    scan_to_output: Array
+    preview: Image
+    registered: Scan | None
+    corrected: DiffusionScan | None
+    fix: str
+    fixed_bvecs: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesOutput:
+    """Each method's summary, the chosen method first, and the pairwise methods' discrepancy."""
+
+    visits: list[VisitOutput]
+    summaries: dict[str, dict[str, Any]]
+    discrepancy: dict[str, Image]
+
+
+def register_visits(
+    visits: Sequence[VisitInput],
+    *,
+    method: str,
+    metric: str,
+    space: str,
+    compare: bool,
+    correct: bool,
+    check: bool,
+    resample: bool,
+    progress: Progress = silent,
+) -> SeriesOutput:
+    """Check, correct, register and resample a series."""
+    fixes, scans = [], []
+    for done, visit in enumerate(visits):
+        progress(Event(f"Checking {visit.scan.name}", done, len(visits)))
+        fixes.append(_gradient_fix(visit.scan) if check else None)
+        scans.append(_corrected(visit, progress) if correct else visit.scan)
+    placed = [moved(scan, v.scan_to_start) for scan, v in zip(scans, visits, strict=True)]
+    results = compare_methods(
+        [condensed(scan) for scan in placed],
+        methods=[method, *(other for other in Method if compare and other != method)],
+        metric=metric,
+        masks=[visit.mask and moved(visit.mask, visit.scan_to_start) for visit in visits],
+        progress=progress,
+    )
+    poses = results[method].scan_to(space)
+    grids = [scan.grid for scan in placed]
+    grid = mid_space_grid(grids, poses) if space == Space.MID else grids[0]
+    previews = _previews(placed, poses, grid)
+    outputs = []
+    for index, (visit, pose, fix) in enumerate(zip(visits, poses, fixes, strict=True)):
+        progress(Event("Resampling", index, len(visits)))
+        scan = scans[index]
+        outputs.append(
+            VisitOutput(
+                pose.matrix @ visit.scan_to_start,
+                previews[index],
+                _resampled(placed[index], pose, grid) if resample else None,
+                scan if isinstance(scan, DiffusionScan) and scan is not visit.scan else None,
+                fix.explain() if fix else "",
+                visit.scan.bvecs @ fix.matrix.T if fix else None,
+            )
+        )
+    discrepancy = {
+        name: result.discrepancy_map(grid, poses[0])
+        for name, result in results.items()
+        if name != Method.TRANSITIVE and len(visits) > 2
+    }
+    return SeriesOutput(outputs, {name: r.summary() for name, r in results.items()}, discrepancy)
+
+
+def moved(scan: Any, matrix: Array) -> Any:
+    """An image or scan under a linear transform, with its gradients turned alike."""
+    scan = replace(scan, affine=matrix @ scan.affine)
+    if isinstance(scan, DiffusionScan):
+        return replace(scan, bvecs=scan.bvecs @ nearest_orthogonal(matrix[:3, :3]).T)
+    return scan
+
+
+def _gradient_fix(scan: Scan) -> Any:
+    if not isinstance(scan, DiffusionScan):
+        return None
+    from longitract.diffusion.gradient_check import check_gradients
+    from longitract.diffusion.mask import brain_mask
+
+    try:
+        # The engine's warning names a command-line option, where the panel has a button.
+        with collect_warnings(forward=False):
+            fix = check_gradients(scan, brain_mask(scan)).fix
+    except InputError as error:
+        warn(f"The gradient table was not checked. {error}")
+        return None
+    if fix:
+        warn(f"{scan.name}: the gradient table looks wrong. The fix is to {fix.explain()}.")
+    return fix
+
+
+def _corrected(visit: VisitInput, progress: Progress) -> Scan:
+    if not isinstance(visit.scan, DiffusionScan):
+        return visit.scan
+    from longitract.diffusion.preprocess import preprocess
+    from longitract.io.scans import read_reverse
+
+    def named(event: Event) -> None:
+        progress(Event(f"{event.stage} ({visit.scan.name})", event.done, event.total))
+
+    reverse = read_reverse(visit.reverse) if visit.reverse else None
+    return preprocess(visit.scan, reverse=reverse, phase_axis=visit.phase_axis, progress=named).scan
+
+
+def _resampled(scan: Scan, pose: Rigid, grid: Grid) -> Scan:
+    """Zero outside the scan, as Slicer's own resampling gives and its other modules expect."""
+    if isinstance(scan, DiffusionScan):
+        result: Scan = resample_scan(scan, pose, grid)
+    else:
+        result = resample_image(scan, pose, grid)
+    np.nan_to_num(result.data, copy=False)
+    return result
+
+
+def _previews(scans: Sequence[Scan], poses: Sequence[Rigid], grid: Grid) -> list[Image]:
+    """Each visit's b0 in the output space, as bright as the first's, for comparing by eye."""
+    volumes = [
+        resample_image(main_contrast(scan), pose, grid).data
+        for scan, pose in zip(scans, poses, strict=True)
+    ]
+    previews = []
+    for volume in volumes:
+        shared = np.isfinite(volume) & np.isfinite(volumes[0])
+        own, first = np.abs(volume[shared]).sum(), np.abs(volumes[0][shared]).sum()
+        previews.append(Image(np.nan_to_num(volume * (first / own if own else 1)), grid.affine))
+    return previews
