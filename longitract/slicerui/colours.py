@@ -1,0 +1,108 @@
+"""Colour-blind-safe scales, and models coloured by them under a legend."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from vtk.util.numpy_support import numpy_to_vtk
+
+from longitract.core.arrays import Array
+
+# Samples of ColorBrewer's RdBu, from blue to red, and of viridis.
+PALETTES = {
+    "diverging": ("2166ac", "4393c3", "92c5de", "d1e5f0", "f7f7f7", "fddbc7", "f4a582", "d6604d",
+                  "b2182b"),
+    "sequential": ("440154", "472d7b", "3b528b", "2c728e", "21918c", "28ae80", "5ec962", "addc30",
+                   "fde725"),
+}  # fmt: skip
+# Okabe and Ito's colours, for lines.
+LINE_COLOURS = ("0072b2", "d55e00", "009e73", "cc79a7", "e69f00", "56b4e9", "000000")
+MISSING_GREY = (0.35, 0.35, 0.35)
+STEPS = 256
+DISPLAY_ARRAY = "colour (display only)"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Values from `low` to `high` span a palette; those beyond take its end colours."""
+
+    palette: str
+    low: float
+    high: float
+
+    @classmethod
+    def centred(cls, limit: float) -> "Scale":
+        """Blue below zero, white at zero and red above."""
+        return cls("diverging", -limit, limit)
+
+
+def rgb(code: str) -> tuple[float, ...]:
+    """A hexadecimal colour as red, green and blue from 0 to 1."""
+    return tuple(byte / 255 for byte in bytes.fromhex(code))
+
+
+def line_colour(number: int) -> tuple[float, ...]:
+    """The colour of a chart's line of this number."""
+    return rgb(LINE_COLOURS[number % len(LINE_COLOURS)])
+
+
+def palette_colours(palette: str, fractions: Array) -> Array:
+    """Colours (..., 3) at fractions from 0 to 1 of a palette."""
+    anchors = np.array([rgb(code) for code in PALETTES[palette]])
+    places = np.linspace(0, 1, len(anchors))
+    return np.stack([np.interp(fractions, places, channel) for channel in anchors.T], axis=-1)
+
+
+def colour_node(scene: Any, palette: str, *, missing: bool = True) -> Any:
+    """The scene's colour table for a palette, made on first use.
+
+    With `missing`, the first entry is grey. A lookup table's own colour for NaN would not do: it
+    is not saved with the scene, and comes back dark red.
+    """
+    name = f"LongiTract {palette}" + (" with grey" if missing else "")
+    node = scene.GetFirstNode(name, "vtkMRMLColorTableNode")
+    if node is None:
+        colours = palette_colours(palette, np.linspace(0, 1, STEPS))
+        if missing:
+            colours[0] = MISSING_GREY
+        node = slicer.vtkMRMLColorTableNode()
+        node.SetName(name)
+        node.SetTypeToUser()
+        node.SetHideFromEditors(False)  # The Save dialog leaves hidden nodes out.
+        node.SetNumberOfColors(STEPS)
+        for index, colour in enumerate(colours):
+            node.SetColor(index, str(index), *colour, 1.0)
+        scene.AddNode(node)
+    return node
+
+
+def colour_model(model: Any, values: Array, scale: Scale) -> None:
+    """Colour a model by one value per point, with grey for NaN."""
+    step = (scale.high - scale.low) / STEPS
+    shown = np.clip(values, scale.low + 1.5 * step, scale.high)
+    array = numpy_to_vtk(np.nan_to_num(shown, nan=scale.low).astype(np.float32), deep=True)
+    array.SetName(DISPLAY_ARRAY)
+    model.GetPolyData().GetPointData().AddArray(array)
+    model.GetPolyData().Modified()
+    display = model.GetDisplayNode()
+    with slicer.util.NodeModify(display):
+        display.SetActiveScalar(DISPLAY_ARRAY, vtk.vtkAssignAttribute.POINT_DATA)
+        display.SetAndObserveColorNodeID(colour_node(model.GetScene(), scale.palette).GetID())
+        display.SetScalarRangeFlag(display.UseManualScalarRange)
+        display.SetScalarRange(scale.low, scale.high)
+        display.SetScalarVisibility(True)
+
+
+def show_legend(node: Any, title: str, *, visible: bool = True) -> Any:
+    """Show or hide the colour legend of a model or volume, and return its display node."""
+    legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
+    with slicer.util.NodeModify(legend):
+        legend.SetTitleText(title)
+        legend.SetUseColorNamesForLabels(False)
+        legend.SetLabelFormat("%.3g")
+        legend.SetNumberOfLabels(5)
+        legend.SetMaxNumberOfColors(STEPS)
+        legend.SetVisibility(visible)
+    return legend

@@ -1,0 +1,94 @@
+"""Line charts for Slicer's plot view."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import slicer
+
+from longitract.core.arrays import Array
+from longitract.slicerui.tables import fill_table
+
+TABLE_ROLE = "LongiTract.Table"
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """One curve. `style` is solid, dash or dot. A NaN leaves a gap."""
+
+    name: str
+    x: Array
+    y: Array
+    colour: Sequence[float]
+    style: str = "solid"
+    width: float = 2.0
+
+
+def draw_chart(
+    chart: Any, lines: Sequence[Line], *, title: str, x_title: str, y_title: str
+) -> None:
+    """Make a chart node show these lines, reusing the series and table nodes it has."""
+    scene = chart.GetScene()
+    table = chart.GetNodeReference(TABLE_ROLE)
+    if table is None:
+        table = scene.AddNewNodeByClass("vtkMRMLTableNode", f"{chart.GetName()} values")
+        chart.SetNodeReferenceID(TABLE_ROLE, table.GetID())
+    series = _series_nodes(chart)
+    for spare in series[len(lines) :]:
+        chart.RemovePlotSeriesNodeID(spare.GetID())
+        scene.RemoveNode(spare)
+    for _ in lines[len(series) :]:
+        series.append(scene.AddNewNodeByClass("vtkMRMLPlotSeriesNode"))
+        chart.AddAndObservePlotSeriesNodeID(series[-1].GetID())
+
+    rows = max((len(line.x) for line in lines), default=0)
+    columns = {}
+    for number, line in enumerate(lines):
+        columns[f"x{number}"] = _padded(line.x, rows)
+        columns[f"y{number}"] = _padded(line.y, rows)
+    fill_table(table, columns)
+    for number, line in enumerate(lines):
+        _style(series[number], line, table, number)
+    with slicer.util.NodeModify(chart):
+        chart.SetTitle(title)
+        chart.SetXAxisTitle(x_title)
+        chart.SetYAxisTitle(y_title)
+        chart.SetTitleFontSize(14)
+        chart.SetAxisTitleFontSize(13)
+        chart.SetLegendFontSize(11)
+
+
+def show_chart(chart: Any) -> None:
+    """Put the chart in the plot view, changing to a layout that has one if need be."""
+    slicer.modules.plots.logic().ShowChartInLayout(chart)
+
+
+def remove_chart(chart: Any) -> None:
+    """Remove a chart node with its series and their table."""
+    scene = chart.GetScene()
+    for node in [*_series_nodes(chart), chart.GetNodeReference(TABLE_ROLE), chart]:
+        if node is not None:
+            scene.RemoveNode(node)
+
+
+def _series_nodes(chart: Any) -> list[Any]:
+    nodes = map(chart.GetNthPlotSeriesNode, range(chart.GetNumberOfPlotSeriesNodes()))
+    return [node for node in nodes if node is not None]
+
+
+def _padded(values: Array, rows: int) -> Array:
+    return np.concatenate([values, np.full(rows - len(values), np.nan)])
+
+
+def _style(series: Any, line: Line, table: Any, number: int) -> None:
+    with slicer.util.NodeModify(series):
+        series.SetName(line.name)
+        series.SetAndObserveTableNodeID(table.GetID())
+        series.SetPlotType(series.PlotTypeScatter)
+        series.SetXColumnName(f"x{number}")
+        series.SetYColumnName(f"y{number}")
+        series.SetMarkerStyle(series.MarkerStyleNone)
+        series.SetLineStyle(series.GetLineStyleFromString(line.style))
+        series.SetLineWidth(line.width)
+        series.SetColor(*line.colour)
