@@ -11,6 +11,10 @@ from pathlib import Path
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 LONGITRACT = (sys.executable, "-m", "longitract")
 
+# Installed programs start from compiled bytecode, so measured ones do too, after a first start.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("PYTHONPYCACHEPREFIX", str(Path(tempfile.gettempdir(), "longitract-bytecode")))
+
 
 @dataclass(frozen=True)
 class Cost:

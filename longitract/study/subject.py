@@ -48,51 +48,74 @@ def excluded(message: str, subject: str = "", session: str = "", tract: str = ""
     return {"subjectID": subject, "sessionID": session, "tractID": tract, "reason": message}
 
 
-def analyse_visits(
+@dataclass(frozen=True, eq=False)
+class JoinedVisits:
+    """A person's visits, registered and pooled, on which any number of tracts can be measured.
+
+    `poses` take each of `visits` to their mid-space. `left_out` names the scans that did not match.
+    """
+
+    series: Series
+    visits: Mapping[str, PreparedVisit]
+    poses: Sequence[Rigid]
+    doubts: Mapping[str, str]
+    registration: dict[str, Any] | None
+    left_out: Mapping[str, str]
+
+
+def join_visits(
     visits: Mapping[str, PreparedVisit],
+    *,
+    scan_to_first: Sequence[Rigid] | None = None,
+    progress: Progress = silent,
+) -> JoinedVisits:
+    """Register and pool visits, given by session name and earliest first.
+
+    With `scan_to_first` they count as registered. Otherwise a scan that does not match two or
+    more others is left out, since pooling it would spoil every visit's tracts.
+    """
+    kept, poses, registration = visits, scan_to_first or [Rigid()], None
+    unmatched: list[int] = []
+    if scan_to_first is None and len(visits) > 1:
+        kept, methods = _register_matching(visits, progress)
+        chosen = methods[Method.TRANSITIVE]
+        poses, unmatched = chosen.scan_to_mid, chosen.doubtful
+        registration = {
+            **chosen.summary(),
+            "sessions": list(kept),
+            "eta_by_method_mm": {name: method.eta_mm for name, method in methods.items()},
+        }
+    doubts = {
+        session: _MISMATCH if place in unmatched else visit.doubt
+        for place, (session, visit) in enumerate(kept.items())
+    }
+    left_out = {name: visit.contrasts.name for name, visit in visits.items() if name not in kept}
+    series = Series([visit.tensors for visit in kept.values()], poses, progress=progress)
+    return JoinedVisits(series, kept, poses, doubts, registration, left_out)
+
+
+def measure_joined(
+    joined: JoinedVisits,
     *,
     subject: str = "subject",
     tracts: Tracts = TRACT_NAMES,
     tracking: str = DEFAULT_TRACKING,
     nodes: int = DEFAULT_NODES,
-    scan_to_first: Sequence[Rigid] | None = None,
-    progress: Progress = silent,
 ) -> SubjectResult:
-    """Profile the tracts at each visit. `visits` maps session names to visits, earliest first.
-
-    With `scan_to_first` the visits count as registered. Otherwise a scan that does not match two
-    or more others is left out, since pooling it would spoil every visit's tracts.
-    """
-    doubts = {session: visit.doubt for session, visit in visits.items()}
-    left_out, registration = [], None
-    if scan_to_first is None and len(visits) > 1:
-        kept, methods = _register_matching(visits, progress)
-        left_out = [
-            excluded(f"{visits[session].contrasts.name}: {_MISMATCH}.", subject, session)
-            for session in visits
-            if session not in kept
-        ]
-        visits, chosen = kept, methods[Method.TRANSITIVE]
-        doubts |= {list(visits)[place]: _MISMATCH for place in chosen.doubtful}
-        poses = chosen.scan_to_mid
-        registration = {
-            **chosen.summary(),
-            "sessions": list(visits),
-            "eta_by_method_mm": {name: method.eta_mm for name, method in methods.items()},
-        }
-    else:
-        poses = scan_to_first or [Rigid()]
-
-    series = Series([visit.tensors for visit in visits.values()], poses, progress=progress)
+    """Profile the tracts at each visit. Progress goes to the series' own callback."""
     definitions = tract_definitions(tracts)
-    measured = series.measure(definitions, tracking=tracking, nodes=nodes)
-    result = collect_tracts(subject, measured, {session: doubts[session] for session in visits})
+    measured = joined.series.measure(definitions, tracking=tracking, nodes=nodes)
+    result = collect_tracts(subject, measured, joined.doubts)
     mapped = any(isinstance(definition, Recipe) for definition in definitions.values())
+    unmatched = [
+        excluded(f"{scan}: {_MISMATCH}.", subject, session)
+        for session, scan in joined.left_out.items()
+    ]
     result.checks.update(
-        visits={session: visit.checks for session, visit in visits.items()},
-        registration=registration,
-        template=series.mapping.summary() if mapped else None,
-        excluded=left_out + result.checks["excluded"],
+        visits={session: visit.checks for session, visit in joined.visits.items()},
+        registration=joined.registration,
+        template=joined.series.mapping.summary() if mapped else None,
+        excluded=unmatched + result.checks["excluded"],
     )
     return result
 

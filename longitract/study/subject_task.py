@@ -17,7 +17,7 @@ from longitract.io.staging import cannot_write
 from longitract.io.visits import Visit, read_runs
 from longitract.study.fingerprint import engine_fingerprint
 from longitract.study.settings import Measuring
-from longitract.study.subject import analyse_visits, excluded
+from longitract.study.subject import excluded, join_visits, measure_joined
 from longitract.study.subject_files import write_maps, write_subject
 from longitract.study.visit import PreparedVisit, prepare_visit
 from longitract.study.workspace import files_in
@@ -56,13 +56,12 @@ def run_subject(task: SubjectTask, progress: Progress = silent) -> SubjectOutcom
         if not prepared:
             return SubjectOutcome({}, failures)
         with _failing_alone(failures, task.strict, subject), _scratch_folder() as root:
-            result = analyse_visits(
-                prepared,
+            result = measure_joined(
+                join_visits(prepared, progress=tagged(progress, subject=subject)),
                 subject=subject,
                 tracts=measuring.recipes,
                 tracking=measuring.tracking,
                 nodes=measuring.nodes,
-                progress=tagged(progress, subject=subject),
             )
             write_subject(result, root, parameters=measuring.parameters(), warnings=warnings)
             write_maps(result, prepared, root)
