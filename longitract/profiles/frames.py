@@ -1,4 +1,4 @@
-"""Bringing profiles into one frame, one direction and one level, so that they can be matched."""
+"""Bringing profiles into one frame and one direction, so that they can be matched."""
 
 import numpy as np
 
@@ -65,19 +65,6 @@ def correlation(first: Array, second: Array) -> Array:
     """Pearson's r between rows (row, node), over the nodes both have."""
     a, b = _centred(first, second)
     return ratio((a * b).sum(axis=1), lengths(a) * lengths(b))
-
-
-def levelled(profiles: Array, targets: Array) -> Array:
-    """Profiles (row, node, channel) at their targets' overall level, for matching only.
-
-    Otherwise a tract that is low throughout would be warped towards the target's low parts.
-    """
-    if profiles.shape[2] == 1:
-        return profiles + np.nan_to_num(known_mean(targets - profiles, axis=1))[:, None]
-    own, wanted = lengths(profiles), lengths(targets)
-    both = np.isfinite(own + wanted)
-    gain = ratio(np.where(both, wanted, 0).sum(axis=1), np.where(both, own, 0).sum(axis=1))
-    return profiles * np.nan_to_num(gain, nan=1)[:, None, None]
 
 
 def _centred(first: Array, second: Array) -> tuple[Array, Array]:

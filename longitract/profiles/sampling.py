@@ -40,6 +40,12 @@ def known_mean(values: Array, axis: int | tuple[int, ...] = 0) -> Array:
     return ratio(np.where(known, values, 0).sum(axis), known.sum(axis))
 
 
+def known_sd(values: Array) -> Array:
+    """The sample SD over the rows that are not missing; NaN where there are fewer than two."""
+    count = np.isfinite(values).sum(axis=0)
+    return np.sqrt(known_mean((values - known_mean(values)) ** 2) * ratio(count, count - 1))
+
+
 def mean_by(values: Array, owner: Array, owners: int) -> Array:
     """The mean of the known values in each owner's rows, (owner, ...)."""
     known = np.isfinite(values)

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from longitract.core.arrays import Array
-from longitract.profiles.frames import fit_rotations, levelled, turned
+from longitract.core.arrays import Array, lengths
+from longitract.profiles.frames import fit_rotations, turned
 from longitract.profiles.marching import STIFFNESS, match_nodes
 from longitract.profiles.sampling import known_mean, ratio
 from longitract.profiles.tract_set import Curves
+
+# Healthy tracts differ in direction far more than in FFDD, which would drown the better landmark.
+# So the difference in size joins the difference of the vectors, with this weight.
+SIZE_WEIGHT = 3.0
 
 
 def in_frame_of(curves: Curves, targets: Curves, positions: Array | None = None) -> Curves:
@@ -25,17 +29,21 @@ def in_frame_of(curves: Curves, targets: Curves, positions: Array | None = None)
 
 
 def warp_to(curves: Curves, targets: Curves, *, stiffness: float = STIFFNESS) -> Array:
-    """The fractional node of each curve at each node of its target, (row, node).
+    """The fractional node of each curve at each node of its target, (row, node)."""
+    return match_nodes(*matched_features(curves, targets, stiffness), stiffness=stiffness)
 
-    Along a bend a slide looks like a turn, so vectors are matched again once the frame has been
-    fitted to the first match.
+
+def matched_features(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
+    """What the dissimilarity map compares: the targets' features, then the curves'.
+
+    Along a bend a slide looks like a turn of the head. So the frame is fitted to nodes first matched
+    by size alone, which no turn can change.
     """
-    positions = None
-    for _ in range(2 if curves.vectors.shape[2] > 1 else 1):
-        vectors = levelled(in_frame_of(curves, targets, positions).vectors, targets.vectors)
-        positions = match_nodes(targets.vectors, vectors, stiffness=stiffness)
-    assert positions is not None
-    return positions
+    wanted, sizes = targets.sizes[..., None], curves.sizes[..., None]
+    if min(curves.vectors.shape[2], targets.vectors.shape[2]) == 1:
+        return wanted, sizes
+    framed = in_frame_of(curves, targets, match_nodes(wanted, sizes, stiffness=stiffness))
+    return _with_size(targets.vectors), _with_size(framed.vectors)
 
 
 def mean_of_others(people: Curves, members: Array) -> Curves:
@@ -48,3 +56,7 @@ def mean_of_others(people: Curves, members: Array) -> Curves:
 
     points = None if people.points is None else leave_out(people.points)
     return Curves(leave_out(people.vectors), points)
+
+
+def _with_size(vectors: Array) -> Array:
+    return np.concatenate([vectors, SIZE_WEIGHT * lengths(vectors)[..., None]], axis=2)

@@ -8,17 +8,11 @@ import pandas as pd
 
 from longitract.core.arrays import Array, lengths
 from longitract.core.profile import POINT_COLUMNS, Profile
-from longitract.profiles.frames import (
-    fit_rotations,
-    levelled,
-    runs_backwards,
-    same_points,
-    turned,
-)
-from longitract.profiles.marching import STIFFNESS, Matching, align_pair
+from longitract.profiles.frames import fit_rotations, runs_backwards, same_points, turned
+from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed
 from longitract.profiles.sampling import ratio, sample
-from longitract.profiles.tract_set import TractSet
-from longitract.profiles.warping import in_frame_of, warp_to
+from longitract.profiles.tract_set import Curves, TractSet
+from longitract.profiles.warping import matched_features, warp_to
 from longitract.stats.scans import NodeTable, Scans, joined, long_table
 
 CHANGE_COLUMNS = (
@@ -73,10 +67,10 @@ def visit_change(
 def visit_matching(first: Profile, later: Profile, *, stiffness: float = STIFFNESS) -> Matching:
     """The dissimilarity map of two profiles' guide metric and the path across it, for display."""
     tract = TractSet.from_profiles([first, later])
-    curves = tract.curves(tract.default_guide()).at(tract.end_to_end(int(tract.counts.max())))
-    target, moved = curves[:1], in_frame_of(curves[1:], curves[:1])
-    vectors = levelled(moved.vectors, target.vectors)
-    cost = align_pair(target.vectors[0], vectors[0], stiffness=stiffness).cost
+    pair = np.array([0]), np.array([1])
+    targets, moving, _, _ = _oriented(tract, *pair, tract.default_guide())
+    wanted, found = matched_features(moving, targets, stiffness)
+    cost = inverse_speed(wanted, found, stiffness)[..., 0]
     source = visit_change(first, later, stiffness=stiffness).source_node
     return Matching(np.arange(len(first), dtype=float), source, cost)
 
@@ -171,18 +165,27 @@ def _correspond(
         return own, to_first
 
     first, later = firsts[apart], laters[apart]
-    curves, even = tract.curves(tract.default_guide(metrics)), tract.end_to_end(width)
-    targets, moving = curves[first].at(even[first]), curves[later].at(even[later])
-    backwards = runs_backwards(moving.sizes, targets.sizes, moving.points, targets.points)
-    source = np.where(backwards[:, None], even[later, ::-1], even[later])
+    targets, moving, source, backwards = _oriented(
+        tract, first, later, tract.default_guide(metrics)
+    )
     if stiffness is not None:
-        warp = warp_to(curves[later].at(source, backwards), targets, stiffness=stiffness)
-        source = sample(source, warp)
+        source = sample(source, warp_to(moving, targets, stiffness=stiffness))
     if points is not None and targets.points is not None and not registered:
         to_first[apart] = fit_rotations(sample(points[later], source), targets.points)
     to_first[apart] *= np.where(backwards, -1, 1)[:, None, None]
     own[apart] = sample(source, ratio(own[apart] * (width - 1), tract.counts[first, None] - 1))
     return own, to_first
+
+
+def _oriented(
+    tract: TractSet, firsts: Array, laters: Array, guide: str
+) -> tuple[Curves, Curves, Array, Array]:
+    """Both curves on one number of nodes and running one way, where the later was read, and how."""
+    curves, even = tract.curves(guide), tract.end_to_end(int(tract.counts.max()))
+    targets, moving = curves[firsts].at(even[firsts]), curves[laters].at(even[laters])
+    backwards = runs_backwards(moving.sizes, targets.sizes, moving.points, targets.points)
+    source = np.where(backwards[:, None], even[laters, ::-1], even[laters])
+    return targets, curves[laters].at(source, backwards), source, backwards
 
 
 def _path_integral(d_j: Array, steps: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,6 @@ from longitract.profiles.tract_set import NOT_METRICS, TractSet
 
 # Alignment needs the square of this in memory; real profiles have a few hundred nodes.
 _MOST_NODES = 5000
-_QUALITIES = ("good", "doubtful", "missing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +74,36 @@ class NodeTable:
         if not self.metrics:
             raise InputError("The node table has no column of measurements. Add one, such as fa.")
 
+    def require(self, metrics: Sequence[str]) -> None:
+        """Refuse a name that is not a column of measurements."""
+        if unknown := [name for name in metrics if name not in self.metrics]:
+            raise InputError(
+                f"The node table has no metric {name_some(unknown)}. "
+                f"Choose from: {', '.join(self.metrics)}."
+            )
+
     def tracts(self) -> Iterator[TractSet]:
         """Each tract, with a row for every scan in the table."""
         for code, name in enumerate(self.tract_names):
             rows = self._tract == code
             yield self._stack(name, self._nodes[rows], self._scan[rows])
 
+    def words(self, tract: TractSet) -> dict[str, Array]:
+        """Each scan's first entry for a tract in the columns that hold text."""
+        rows = np.flatnonzero(self._tract == self.tract_names.index(tract.name))
+        scans, firsts = np.unique(self._scan[rows], return_index=True)
+        words = {}
+        for name in self._nodes:
+            if name not in (*ID_COLUMNS, *self._columns, "source_node"):
+                words[name] = np.full(len(self.scans), "", object)
+                words[name][scans] = self._nodes[name].iloc[rows[firsts]].astype(object).fillna("")
+        return words
+
     def quality(self, tract: TractSet) -> Array:
         """Each scan's verdict on a tract: the table's, or missing where it has no values."""
-        verdict = np.full(len(self.scans), "", object)
-        if "quality" in self._nodes:
-            rows = self._tract == self.tract_names.index(tract.name)
-            for quality in _QUALITIES:
-                verdict[self._scan[rows][self._nodes["quality"][rows].isin([quality])]] = quality
-        verdict[~tract.present] = "missing"
-        return verdict
+        return np.where(tract.present, self.words(tract).get("quality", ""), "missing").astype(
+            object
+        )
 
     def _stack(self, name: str, rows: pd.DataFrame, scan: Array) -> TractSet:
         node = rows["nodeID"].to_numpy(np.int64)
@@ -115,6 +129,12 @@ class NodeTable:
         counts = np.zeros(len(self.scans), int)
         np.maximum.at(counts, scan, node + 1)
         return TractSet(name, columns, counts, first)
+
+
+def name_some(names: Sequence[str], most: int = 12) -> str:
+    """A list for a message, cut short when it is long."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def long_table(columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,0 +1,209 @@
+"""Aligning every scan of a tract to one reference, by fast marching, by a shift, or not at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longitract.core.arrays import Array
+from longitract.core.norm import Reference
+from longitract.core.profile import NORMAL_COLUMNS
+from longitract.profiles.frames import laid_on, runs_backwards, same_points
+from longitract.profiles.marching import STIFFNESS
+from longitract.profiles.sampling import known_mean, mean_by, sample
+from longitract.profiles.shifting import SHIFT_LIMIT, find_shifts, gather
+from longitract.profiles.tract_set import Curves, TractSet
+from longitract.profiles.warping import in_frame_of, mean_of_others, warp_to
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to align: `name` is fmm, shift or none."""
+
+    name: str = "fmm"
+    stiffness: float = STIFFNESS
+    shift_limit: float = SHIFT_LIMIT
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """`source` (scan, node) is the index in each input profile that each aligned node comes from.
+
+    `start` is the same before alignment. `backwards` scans were reversed; `suspect` ones look
+    reversed but were left. `shifts` (in reference nodes) and `outlier` belong to the shift method.
+    """
+
+    tract: TractSet
+    reference: Reference
+    start: Array
+    source: Array
+    backwards: Array
+    suspect: Array
+    shifts: Array
+    outlier: Array
+
+    def values(self, column: str) -> Array:
+        """A column on the aligned nodes, in each scan's own space; NaN if the table lacks it."""
+        if column not in self.tract.columns:
+            return np.full(self.source.shape, np.nan)
+        values = sample(self.tract.columns[column], self.source)
+        if column in NORMAL_COLUMNS:
+            values[self.backwards] *= -1
+        return values
+
+
+def align_tract(
+    tract: TractSet,
+    person: Array,
+    method: Method,
+    *,
+    guide: str,
+    members: Array | None = None,
+    reference: Reference | None = None,
+) -> Alignment:
+    """Align to `reference`, or to the mean of the people flagged as `members` (by default all).
+
+    Each person counts once in that mean, and is aligned to the mean of the others. Visits that
+    share their nodes share one alignment, so it cannot touch the change between them.
+    """
+    raw = tract.curves(guide)
+    members = np.ones(person.max() + 1, bool) if members is None else members
+    counted = members[person] & tract.present
+    nodes = len(reference.vectors) if reference else _node_count(tract, method, counted)
+    looks_reversed = _reversed(raw.at(tract.end_to_end(nodes)), reference, counted) & tract.present
+    # Values alone cannot tell a reversed profile from a shifted one.
+    backwards = looks_reversed & (raw.points is not None or method.name == "fmm")
+    start = _start_positions(tract, method, nodes, reference, counted)
+    start = np.where(backwards[:, None], tract.counts[:, None] - 1 - start, start)
+
+    unit = _shared_nodes(raw, person)
+    owner = person[np.unique(unit, return_index=True)[1]]
+    curves = raw.at(start, backwards).mean_by(unit, len(owner))
+    if reference is None:
+        people = _people(curves, owner, members, method)
+        targets = mean_of_others(people, members)[owner]
+        reference = _mean_reference(people[members], guide, _arcs(tract, start, counted))
+    else:
+        targets = _as_curves(reference)[np.zeros(len(owner), int)]
+
+    shifts, outlier = np.zeros(len(owner)), np.zeros(len(owner), bool)
+    if method.name == "fmm":
+        source = sample(start, warp_to(curves, targets, stiffness=method.stiffness)[unit])
+    elif method.name == "shift":
+        found = find_shifts(curves.sizes, targets.sizes, limit=method.shift_limit)
+        shifts, outlier = found.nodes, found.outlier
+        source = start[:, :1] + (np.arange(nodes) + shifts[unit, None]) * np.diff(start[:, :2])
+    else:
+        source = start
+    source = _within(source, tract)
+    suspect = looks_reversed & ~backwards
+    return Alignment(
+        tract, reference, start, source, backwards, suspect, shifts[unit], outlier[unit]
+    )
+
+
+def _node_count(tract: TractSet, method: Method, counted: Array) -> int:
+    if method.name == "fmm" and counted.any():
+        return int(np.median(tract.counts[counted]))
+    steps = _steps_mm(tract)
+    if method.name == "shift" and steps is not None and counted.any():
+        longest = np.nanmax(((tract.counts - 1) * steps)[counted]) / np.median(steps[counted])
+        return int(longest + 1e-6) + 1
+    return max(int(tract.counts.max()), 2 * (method.name == "shift"))
+
+
+def _start_positions(
+    tract: TractSet, method: Method, nodes: int, reference: Reference | None, counted: Array
+) -> Array:
+    """Where each scan is read before it is aligned. A shift needs one physical step for all."""
+    if method.name == "fmm" or (method.name == "none" and nodes != tract.counts.max()):
+        return tract.end_to_end(nodes)
+    stride, steps = np.ones(len(counted)), _steps_mm(tract)
+    if method.name == "shift" and steps is not None and (reference or counted.any()):
+        common = np.diff(reference.arc_mm)[0] if reference else np.median(steps[counted])
+        stride = np.nan_to_num(common / steps, nan=1)
+        stride[np.abs(stride - 1) < 1e-5] = 1
+    return stride[:, None] * np.arange(nodes)
+
+
+def _steps_mm(tract: TractSet) -> Array | None:
+    """Each scan's distance between nodes, if the table gives it for all."""
+    if "arc_mm" not in tract.columns:
+        return None
+    steps = known_mean(np.abs(np.diff(tract.columns["arc_mm"])), axis=1)
+    return steps if (steps[tract.present] > 0).all() else None
+
+
+def _arcs(tract: TractSet, start: Array, counted: Array) -> Array:
+    steps = _steps_mm(tract)
+    if steps is None:
+        return np.full(start.shape[1], np.nan)
+    return known_mean((np.abs(start - start[:, :1]) * steps[:, None])[counted])
+
+
+def _within(source: Array, tract: TractSet) -> Array:
+    last = tract.counts[:, None] - 1
+    inside = (source > -1e-6) & (source < last + 1e-6) & tract.present[:, None]
+    whole = np.abs(source - np.round(source)) < 1e-6
+    return np.where(inside, np.where(whole, np.round(source) + 0.0, source), np.nan)
+
+
+def _reversed(curves: Curves, reference: Reference | None, counted: Array) -> Array:
+    """Which scans run against the reference, or against most of those counted."""
+
+    def against(target: Curves) -> Array:
+        return runs_backwards(curves.sizes, target.sizes, curves.points, target.points)
+
+    everyone = np.zeros(len(curves), int)
+    if reference is not None:
+        return against(_as_curves(reference)[everyone])
+    if curves.points is None:
+        return against(curves.mean_by((~counted).astype(int), 2)[everyone])
+    backwards = against(curves[everyone + _most_complete(curves, counted)])
+    return ~backwards if 2 * backwards[counted].sum() > counted.sum() else backwards
+
+
+def _most_complete(curves: Curves, eligible: Array) -> int:
+    assert curves.points is not None
+    return int((np.isfinite(curves.points).sum(axis=(1, 2)) * eligible).argmax())
+
+
+def _shared_nodes(curves: Curves, person: Array) -> Array:
+    """A number for each scan, the same for a person's visits with the same points."""
+    unit = np.arange(len(person))
+    if curves.points is not None:
+        for later, first in enumerate(np.searchsorted(person, person)):
+            for earlier in range(first, later):
+                if same_points(curves.points[earlier], curves.points[later]):
+                    unit[later] = unit[earlier]
+                    break
+    return np.unique(unit, return_inverse=True)[1]
+
+
+def _people(curves: Curves, owner: Array, members: Array, method: Method) -> Curves:
+    """Each person's mean curve, ready to be averaged with the others."""
+    counted = members[owner]
+    if curves.points is not None:
+        everyone = np.zeros(len(curves), int)
+        framed = in_frame_of(curves, curves[everyone + _most_complete(curves, counted)])
+        assert framed.points is not None
+        shape, place = (known_mean(points[counted]) for points in (framed.points, curves.points))
+        mean = Curves(curves.vectors, laid_on(shape[None], place[None]))[everyone]
+        curves = in_frame_of(curves, mean)
+    people = curves.mean_by(owner, len(members))
+    if method.name != "shift":
+        return people
+    sizes = np.full(curves.sizes.shape, np.nan)
+    if counted.any():
+        sizes[counted] = gather(curves.sizes[counted], limit=method.shift_limit)
+    return Curves(mean_by(sizes, owner, len(members))[..., None], people.points)
+
+
+def _mean_reference(people: Curves, guide: str, arc_mm: Array) -> Reference:
+    points = None if people.points is None else known_mean(people.points)
+    return Reference(guide, known_mean(people.vectors), points, arc_mm)
+
+
+def _as_curves(reference: Reference) -> Curves:
+    return Curves(
+        reference.vectors[None], None if reference.points is None else reference.points[None]
+    )

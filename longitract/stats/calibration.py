@@ -1,0 +1,46 @@
+"""How often a healthy person's most extreme node is as extreme as a given one.
+
+The controls' left-out maxima are too few to rank against: 17 cannot give a p below 1/18. They are
+taken as Gumbel, the law of the maximum of many light-tailed values. Its location and scale are
+integrated out under the prior d(location) d(scale) / scale, which makes the prediction exact for a
+Gumbel sample of any size, as the t interval is for a normal one.
+"""
+
+import numpy as np
+
+from longitract.core.arrays import Array
+
+FEWEST_PEAKS = 4
+
+_SCALES = 32
+# Peaks are in control SDs. Real ones never agree this closely, but copied profiles do.
+_LEAST_SCALE = 0.02
+
+
+def exceedance(levels: Array, peaks: Array, *, chances: float = 1.0) -> Array:
+    """The probability that a new healthy person's peak passes each level; NaN if too few are known.
+
+    `peaks` is (control, visit) with NaN for none, and each control counts once. `chances` is how
+    many times as many tests the new person has as the controls had.
+    """
+    known = np.isfinite(peaks)
+    visits = known.sum(axis=1)
+    people = np.count_nonzero(visits)
+    if people < FEWEST_PEAKS:
+        return np.full(np.shape(levels), np.nan)
+    lowest = peaks[known].min()
+    excess, weights = peaks[known] - lowest, 1 / np.repeat(visits, visits)
+
+    def posterior(scales: Array) -> tuple[Array, Array]:
+        sums = weights @ np.exp(-excess[:, None] / scales)
+        log = -(people - 1) * np.log(scales) - weights @ excess / scales - people * np.log(sums)
+        density = np.exp(log - log.max())
+        return density / density.sum(), sums
+
+    scales = max(excess.mean(), _LEAST_SCALE) * np.exp(np.linspace(-4, 1, _SCALES))
+    likeliest = max(scales[posterior(scales)[0].argmax()], _LEAST_SCALE)
+    reach = 0.15 + 5 / np.sqrt(people)
+    scales = likeliest * np.exp(np.linspace(-reach, reach, _SCALES))
+    density, sums = posterior(scales)
+    rate = np.exp(np.minimum((lowest - levels[..., None]) / scales, 50)) * chances / sums
+    return np.minimum(-np.expm1(-people * np.log1p(rate)) @ density, 1)

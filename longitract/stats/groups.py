@@ -1,0 +1,112 @@
+"""Cases against controls, along each tract, over the whole tract and over time.
+
+The person is the unit: a test takes one value from each, their mean over visits or their change.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longitract.core.arrays import Array
+from longitract.profiles.sampling import known_mean, known_sd, mean_by
+from longitract.stats.design import Design
+from longitract.stats.linear import Effect, fit_effect
+from longitract.stats.scans import Scans, long_table
+from longitract.stats.spread import CONSTANT
+
+FEWEST_PER_GROUP = 2
+TOO_FEW_PEOPLE = "too few people"
+CONFOUNDED = "covariates leave nothing to test"
+
+_TEST = ("n_control", "n_case", "mean_control", "mean_case", "t", "p", "p_fdr")
+_SIZES = (
+    *("sd_control", "sd_case", "difference", "difference_low", "difference_high"),
+    *("g", "g_low", "g_high"),
+)
+GROUP_COLUMNS = ("tractID", "nodeID", "metric", *_TEST, "p_fwe", *_SIZES, "arc_mm", "reason")
+TRACT_TEST_COLUMNS = ("tractID", "metric", *_TEST, *_SIZES, "reason")
+TIME_COLUMNS = ("test", "group", "baseline", "sessionID", *GROUP_COLUMNS)
+
+
+def compare_groups(people: Array, design: Design, permutations: int) -> dict[str, Array]:
+    """The columns of a test of case minus control, for values (person, node)."""
+    described = _describe(people, design, design.compared)
+    enough = np.minimum(described["n_control"], described["n_case"]) >= FEWEST_PER_GROUP
+    values = np.where(enough, people, np.nan)[design.compared]
+    effect, nuisance = design.cases[design.compared] * 1.0, design.nuisance[design.compared]
+    tested = fit_effect(values, effect, nuisance, permutations=permutations)
+    return _columns(described, tested, enough)
+
+
+def compare_with_zero(
+    changes: Array, design: Design, members: Array, permutations: int
+) -> dict[str, Array]:
+    """The columns of a paired test in one group, for changes (person, node)."""
+    enough = np.isfinite(changes[members]).sum(axis=0) >= FEWEST_PER_GROUP
+    values = np.where(enough, changes, np.nan)[members]
+    ones = np.ones(len(values))
+    tested = fit_effect(values, ones, np.zeros((len(values), 0)), permutations=permutations)
+    return _columns(_describe(changes, design, members), tested, enough)
+
+
+def group_rows(
+    values: Array, scans: Scans, design: Design, labels: Mapping[str, Any], permutations: int
+) -> pd.DataFrame:
+    """The group test of values (scan, node), on each person's mean over their visits."""
+    people = mean_by(values, scans.person, len(design.groups))
+    return long_table({**labels, **compare_groups(people, design, permutations)})
+
+
+def time_rows(
+    values: Array, scans: Scans, design: Design, labels: Mapping[str, Any], permutations: int
+) -> Iterator[pd.DataFrame]:
+    """For each later visit against the first: a paired test per group, and group by time."""
+    names, occasion = _occasions(scans)
+    table = np.full((len(names), len(design.groups), values.shape[1]), np.nan)
+    table[occasion, scans.person] = values
+    groups = [members for members in (design.controls, design.cases) if members.any()]
+    for name, later in zip(names[1:], table[1:], strict=True):
+        changes, visits = later - table[0], {**labels, "baseline": names[0], "sessionID": name}
+        for members in groups or [np.ones(len(changes), bool)]:
+            if members.sum() >= FEWEST_PER_GROUP:
+                columns = compare_with_zero(changes, design, members, permutations)
+                test = {"test": "paired", "group": design.name(members)}
+                yield long_table({**test, **visits, **columns})
+        if len(groups) == 2:
+            columns = compare_groups(changes, design, permutations)
+            yield long_table({"test": "group_by_time", "group": "", **visits, **columns})
+
+
+def _occasions(scans: Scans) -> tuple[list[str], Array]:
+    """The study's visits, and which each scan is.
+
+    Where people share their sessions' names, a name is a visit, and one may be missed. Where they
+    do not, as with dates, visits are counted.
+    """
+    code, names = pd.factorize(scans.sessions)
+    shared = 2 * np.bincount(code) > len(scans.people)
+    if len(names) > scans.visit.max() + 1 and 2 * shared[code].sum() <= len(code):
+        return [f"visit {place + 1}" for place in range(scans.visit.max() + 1)], scans.visit
+    order = np.argsort(mean_by(scans.visit * 1.0, code, len(names)), kind="stable")
+    return list(names[order]), np.argsort(order)[code]
+
+
+def _describe(people: Array, design: Design, chosen: Array) -> dict[str, Array]:
+    columns = {}
+    for name, members in (("control", design.controls), ("case", ~design.controls)):
+        values = people[members & chosen]
+        columns[f"n_{name}"] = np.isfinite(values).sum(axis=0)
+        columns |= {f"mean_{name}": known_mean(values), f"sd_{name}": known_sd(values)}
+    return columns
+
+
+def _columns(described: dict[str, Array], tested: Effect, enough: Array) -> dict[str, Array]:
+    reason = np.full(len(enough), "", object)
+    reason[np.isnan(tested.t)] = CONSTANT
+    reason[np.isnan(tested.difference)] = CONFOUNDED
+    reason[~enough] = TOO_FEW_PEOPLE
+    results = {part.name: getattr(tested, part.name) for part in fields(tested)}
+    return {**described, **results, "reason": reason}

@@ -1,0 +1,83 @@
+"""The controls' mean and SD, with the person as the unit, and a scan's distance from them."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import stdtr
+
+from longitract.core.arrays import Array
+from longitract.core.norm import Spread
+from longitract.profiles.sampling import known_mean, mean_by, ratio
+
+FEWEST_CONTROLS = 3
+
+NO_TRACT = "tract missing"
+NO_VALUE = "no value at this node"
+TOO_FEW = "too few controls"
+CONSTANT = "constant node"
+
+# An SD below this share of the metric's size is the rounding of float32, not variation.
+_ROUNDING = 1e-6
+# The Gaussian width, as a share of the tract, over which the SD is averaged for its floor.
+_FLOOR_WIDTH = 0.1
+
+
+def control_spreads(values: Array, person: Array, controls: Array) -> tuple[Spread, Spread]:
+    """The spread of single scans (scan, node) among the controls, and each scan's own norm.
+
+    A control's own norm leaves all of their visits out. The variance is that between the people's
+    means plus that within a person, which is unbiased however many visits each has.
+    """
+    means = mean_by(values, person, len(controls))
+    within = mean_by((values - means[person]) ** 2, person, len(controls))
+    counted = np.isfinite(means) & controls[:, None]
+    centre = np.nan_to_num(known_mean(means[controls]))
+    offset = np.where(counted, means - centre, 0)
+    terms = np.stack([counted, offset, offset**2, np.where(counted, within, 0)])
+    totals = terms.sum(axis=1)
+
+    def spread(n: Array, first: Array, second: Array, inner: Array) -> Spread:
+        between = ratio(np.maximum(second - ratio(first**2, n), 0), n - 1)
+        sd = np.sqrt(between + ratio(np.maximum(inner, 0), n))
+        return Spread(n.astype(int), centre + ratio(first, n), sd)
+
+    return spread(*totals), spread(*(totals[:, None] - terms)[:, person])
+
+
+def usable_sd(spread: Spread, values: Array) -> Array:
+    """The SD where a z may be taken from it, and NaN elsewhere."""
+    size = np.abs(spread.mean) + np.abs(np.nan_to_num(values))
+    varies = spread.sd > _ROUNDING * size
+    return np.where((spread.count >= FEWEST_CONTROLS) & varies, spread.sd, np.nan)
+
+
+def z_score(values: Array, spread: Spread) -> Array:
+    """The number of control SDs from the control mean."""
+    return (values - spread.mean) / usable_sd(spread, values)
+
+
+def prediction_p(z: Array, count: Array) -> Array:
+    """Two-sided p of z from the t prediction interval of `count` controls."""
+    n = np.maximum(count, 2)
+    return np.asarray(2 * stdtr(n - 1, -np.abs(z) / np.sqrt(1 + 1 / n)))
+
+
+def steadied_z(values: Array, spread: Spread) -> Array:
+    """z with the SD raised, where it is lower, to its average over the nearby nodes.
+
+    With few controls, and after alignment, the SD dips at some nodes by chance. Those dips would
+    otherwise give every healthy person's largest z, and so set the tract-wide threshold.
+    """
+    sd = usable_sd(spread, values)
+    known, width = np.isfinite(sd), _FLOOR_WIDTH * sd.shape[-1]
+    nearby = ratio(*gaussian_filter1d(np.stack([np.where(known, sd, 0), known * 1.0]), width))
+    return (values - spread.mean) / np.maximum(sd, nearby)
+
+
+def why_missing(values: Array, spread: Spread, present: Array) -> Array:
+    """The reason there is no z at each node of each scan, or an empty text."""
+    reason = np.full(values.shape, "", object)
+    reason[np.isnan(usable_sd(spread, values))] = CONSTANT
+    reason[np.broadcast_to(spread.count < FEWEST_CONTROLS, values.shape)] = TOO_FEW
+    reason[np.isnan(values)] = NO_VALUE
+    reason[~present] = NO_TRACT
+    return reason
