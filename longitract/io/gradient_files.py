@@ -1,5 +1,6 @@
 """Gradient tables in text files: FSL's `.bval` and `.bvec`, and MRtrix's `.b`."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from longitract.core.arrays import Array
 from longitract.core.errors import InputError
-from longitract.core.scan import DiffusionScan
+from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
 from longitract.io.files import beside, split_name
 from longitract.io.frames import bvec_to_ras
 from longitract.io.number_rows import read_number_rows
 from longitract.io.sidecars import inherited
 from longitract.io.staging import StrPath
+from longitract.io.text import read_text
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ def read_fsl_table(bval: Path, bvec: Path, *, volumes: int | None = None, name: 
     if 1 not in values.shape:
         rows, columns = values.shape
         raise InputError(f"{bval}: has {rows} rows of {columns}. Give one b-value for each volume.")
+    _refuse_grouped_thousands(values, bval)
     vectors = _rows_of(3, bvec, "a gradient (x, y, z) for each volume", lying=True)
     if values.size != len(vectors) or volumes not in (None, values.size):
         raise InputError(
@@ -84,6 +87,13 @@ def write_fsl_table(scan: DiffusionScan, image: Path) -> None:
     for extension, rows in ((".bval", scan.bvals[None]), (".bvec", vectors.T)):
         text = "".join(" ".join(f"{value:.10g}" for value in row) + "\n" for row in rows)
         image.with_name(split_name(image)[0] + extension).write_bytes(text.encode())
+
+
+def _refuse_grouped_thousands(values: Array, bval: Path) -> None:
+    """In `0 500 1.000`, a shell would pass for unweighted volumes."""
+    text = read_text(bval) if BASELINE_MAX_B <= values.max() < 1000 else ""
+    if (cell := re.search(r"\b[1-9]\.\d\d0\b", text)) and not re.search(r"\d{3}\.", text):
+        raise InputError(f"{bval}: the point in {cell[0]} may mark thousands. Write b without one.")
 
 
 def _own(image: Path, kind: str) -> Path | None:

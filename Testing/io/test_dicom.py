@@ -1,0 +1,109 @@
+import gzip
+import os
+import shutil
+import tarfile
+import tempfile
+from datetime import date
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.tensor import fit_tensors
+from longitract.io.dicom import diffusion_series
+from longitract.io.scans import inspect_scan, read_dwi, source_files, write_dwi
+from Testing.io.samples import refused
+from Testing.support import longitract, shared
+
+
+@pytest.fixture(scope="module")
+def export(tmp_path_factory):
+    """A folder with two diffusion series, and a file that is not DICOM."""
+    folder = tmp_path_factory.mktemp("dicom") / "визит 1"
+    for name in ("siemens-mosaic", "philips-vanderbilt"):
+        with tarfile.open(shared(f"dwi/dicom/{name}.tar.gz")) as archive:
+            archive.extractall(folder, filter="data")
+    (folder / "README.txt").write_text("Exported from the scanner.")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("series", "copies"),
+    [
+        ("siemens-mosaic", ["prisma-angles/ortho.nii.gz"]),
+        ("philips-vanderbilt", ["nrrd-pnl/WIP_dti_ax_601.nii.gz", "nrrd-pnl/WIP_dti_ax_601.nhdr"]),
+    ],
+)
+def test_copies_in_every_format_give_the_same_fa_and_directions(tmp_path, export, series, copies):
+    scan = read_dwi(export / series)
+    mask = brain_mask(scan)
+    expected = fit_tensors(scan, mask)
+    white = expected.fa.data > 0.3
+    assert white.sum() > 5000
+    write_dwi(scan, tmp_path / "ours.nrrd")
+    for path in [tmp_path / "ours.nrrd", *(shared(f"dwi/{name}") for name in copies)]:
+        copy = read_dwi(path)
+        assert copy.grid.matches(scan.grid)
+        tensors = fit_tensors(copy, mask)
+        assert_allclose(tensors.fa.data, expected.fa.data, atol=1e-3)
+        cosines = np.sum(tensors.v1.data * expected.v1.data, axis=-1)[white]
+        assert np.abs(cosines).min() > np.cos(np.radians(0.5))
+
+
+def test_several_series_are_listed_to_choose_from(export):
+    with refused(f"{export}#2", "#601", "dti_ax", "72 x 72 x 36 x 21"):
+        read_dwi(export)
+    with refused("no series 9", "#601"):
+        read_dwi(f"{export}#9")
+    first, second = diffusion_series(export)
+    summary = inspect_scan(first)
+    assert (summary.shells, summary.date.date()) == ({0: 1, 2000: 20}, date(2018, 4, 23))
+    assert (summary.acquisition.phase_axis, summary.acquisition.phase_sign) == (1, -1)
+    assert len(source_files(second)) == 21 + 680 + 1
+
+
+def test_the_diffusion_series_is_picked_from_among_others(tmp_path, export):
+    shutil.copytree(export / "siemens-mosaic", tmp_path / "a", copy_function=os.link)
+    shutil.copy(export / "philips-vanderbilt" / "0001.dcm", tmp_path)
+    assert inspect_scan(tmp_path).shape == (72, 72, 36, 21)
+    assert inspect_scan(tmp_path / "a" / "0007.dcm").shape == (72, 72, 36, 21)
+
+
+def test_an_incomplete_series_is_refused(tmp_path, export):
+    shutil.copytree(export / "philips-vanderbilt", tmp_path / "a", copy_function=os.link)
+    (tmp_path / "a" / "0100.dcm").unlink()
+    shutil.copytree(export / "siemens-mosaic", tmp_path / "b")
+    os.truncate(tmp_path / "b" / "0005.dcm", 200_000)
+    (tmp_path / "c").mkdir()
+    for name, reason in (("a", "missing"), ("b", "truncated"), ("c", "no DICOM")):
+        with refused(tmp_path / name, reason):
+            read_dwi(tmp_path / name)
+
+
+def with_name(content, name):
+    """Fill the empty PatientName element of an explicit little-endian file."""
+    element = b"\x10\x00\x10\x00PN"
+    start = content.index(element) + len(element)
+    old = int.from_bytes(content[start : start + 2], "little")
+    return content[:start] + len(name).to_bytes(2, "little") + name + content[start + 2 + old :]
+
+
+def test_no_identifier_reaches_the_outputs(tmp_path, export, monkeypatch):
+    for folder in ("in", "scratch"):
+        (tmp_path / folder).mkdir()
+    for file in (export / "siemens-mosaic").iterdir():
+        (tmp_path / "in" / file.name).write_bytes(with_name(file.read_bytes(), b"PLANTED^NAME"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
+    scan = read_dwi(tmp_path / "in")
+    for name in ("dwi.nii", "dwi.nrrd"):
+        write_dwi(scan, tmp_path / "out" / name)
+    result = longitract("metrics", tmp_path / "in", "-o", tmp_path / "out")
+
+    written = result.stdout.encode() + result.stderr.encode()
+    for file in (tmp_path / "out").iterdir():
+        written += gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
+    for detail in (b"PLANTED", b"20180423", b"2018-04-23", b"1.3.12.2.1107", b"MRC35131"):
+        assert detail not in written
+    assert not list((tmp_path / "scratch").iterdir())
