@@ -12,6 +12,7 @@ from longitract.core.arrays import Array, unit
 from longitract.core.image import Image
 from longitract.core.progress import Progress, silent
 from longitract.core.scan import DiffusionScan
+from longitract.diffusion.morphology import erode
 from longitract.diffusion.voxels import map_voxels
 
 SAMPLING_LENGTH = 1.2
@@ -19,8 +20,7 @@ SAMPLING_LENGTH = 1.2
 _SIX_D = 0.01506
 # Neighbouring directions are 8 degrees apart.
 _DIRECTIONS = 321
-# The share of the brain taken as pure fluid: a few millilitres, which the smallest ventricles hold.
-_WATER_SHARE = 0.01
+_CORTEX_MM = 10.0
 _CHUNK = 10_000
 
 
@@ -35,8 +35,8 @@ class TemplatePeaks:
 def quantitative_anisotropy(
     scan: DiffusionScan, mask: Image, *, progress: Progress = silent
 ) -> Image:
-    """The spin distribution's peak above its floor, in units of free water; NaN off the mask."""
-    kernel = spin_kernel(scan, hemisphere()) / np.float32(free_water_level(scan, mask))
+    """The spin distribution's peak above its floor, over `spin_level`; NaN off the mask."""
+    kernel = spin_kernel(scan, hemisphere()) / np.float32(spin_level(scan, mask))
 
     def peak_height(signal: Array) -> Array:
         return np.ptp(signal @ kernel, axis=1, keepdims=True)
@@ -48,15 +48,15 @@ def quantitative_anisotropy(
 
 
 def qsdr(
-    scan: DiffusionScan, mask: Image, points: Array, jacobians: Array, *, water: float | None = None
+    scan: DiffusionScan, mask: Image, points: Array, jacobians: Array, *, level: float | None = None
 ) -> TemplatePeaks:
     """GQI at template positions: ψ(u) = |J| ψ_scan(J u / |J u|).
 
     `points` (n, 3) are those positions mapped into the scan's RAS space, and `jacobians`
-    (n, 3, 3) that mapping's derivative. `water` is `free_water_level`, if already known.
+    (n, 3, 3) that mapping's derivative. `level` is `spin_level`, if already known.
     """
     sphere = hemisphere()
-    kernel = spin_kernel(scan, sphere) / np.float32(water or free_water_level(scan, mask))
+    kernel = spin_kernel(scan, sphere) / np.float32(level or spin_level(scan, mask))
     signal = Image(scan.data, scan.affine)
     qa, directions = np.full(len(points), np.nan), np.full((len(points), 3), np.nan)
     determinants = np.abs(np.linalg.det(jacobians))
@@ -78,11 +78,21 @@ def spin_kernel(scan: DiffusionScan, directions: Array) -> Array:
     return np.sinc(q @ directions.T / np.pi).astype(np.float32)
 
 
-def free_water_level(scan: DiffusionScan, mask: Image) -> float:
-    """The spin distribution's level in fluid: where diffusion weighting takes away most signal."""
-    lost = np.where(mask.data, scan.b0().data - scan.mean_weighted().data, np.nan)
-    fluid = lost >= np.nanquantile(lost, 1 - _WATER_SHARE)
-    return float(np.nanmedian(scan.data[fluid] @ spin_kernel(scan, hemisphere()).mean(axis=1)))
+def spin_level(scan: DiffusionScan, mask: Image) -> float:
+    """The unit of QA: the spin distribution's mean, at its median over the deep brain.
+
+    Free water, the usual unit, is not stable: small ventricles hold no pure voxel, and the fluid
+    in the sulci follows the coil's shading.
+    """
+    deep = erode(mask.data.astype(bool), _CORTEX_MM, scan.grid.spacing)
+    mean_kernel = spin_kernel(scan, hemisphere()).mean(axis=1, keepdims=True)
+    levels = map_voxels(
+        lambda signal: signal @ mean_kernel,
+        scan.data,
+        deep if deep.any() else mask.data,
+        channels=1,
+    )
+    return float(np.nanmedian(levels))
 
 
 def hemisphere() -> Array:

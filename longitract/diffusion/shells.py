@@ -1,26 +1,17 @@
-"""Shells of a gradient table, and which volumes a tensor describes."""
+"""Which of a scan's shells a tensor describes."""
 
 import numpy as np
 
 from longitract.core.arrays import Array
 from longitract.core.errors import InputError
-from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
+from longitract.core.scan import DiffusionScan, shell_labels
 
-# Scanners vary b by a few percent within a shell; designed shells lie farther apart.
-SHELL_GAP_B = 80.0
 # Above about 1500 s/mm² the signal is no longer Gaussian; the margin admits a recorded 1520.
 TENSOR_MAX_B = 1550.0
 # Below this the signal is mostly perfusion and noise, so such shells do not suffice alone.
 TENSOR_MIN_B = 500.0
 # The weakest combination of tensor components must be measured a twentieth as well as the best.
 _WORST_CONDITION = 20.0
-
-
-def shell_labels(bvals: Array) -> Array:
-    """Each volume's shell: 0 for the unweighted ones, then 1, 2, ... by rising b."""
-    weighted = np.sort(bvals[bvals >= BASELINE_MAX_B])
-    starts = weighted[np.diff(weighted, prepend=-np.inf) > SHELL_GAP_B]
-    return np.searchsorted(starts, bvals, side="right")
 
 
 def quadratic_terms(directions: Array) -> Array:

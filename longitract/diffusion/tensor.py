@@ -15,7 +15,7 @@ from longitract.core.errors import InputError
 from longitract.core.image import Grid, Image
 from longitract.core.notices import warn
 from longitract.core.progress import Progress, silent
-from longitract.core.scan import DiffusionScan
+from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
 from longitract.diffusion.algebra import eigenvalues, eigenvector, solve_positive
 from longitract.diffusion.shells import quadratic_terms, tensor_volumes
 from longitract.diffusion.voxels import map_voxels
@@ -145,5 +145,8 @@ def fit_log_signal(signal: Array, design: Array) -> Array:
         expected = design @ coefficients
         residual = logs - expected
     coefficients[6] += level
-    coefficients[:, usable.sum(axis=0) < 7] = np.nan
+    # Without an unweighted sample, or with most others gone, a solution would be mostly noise.
+    baseline = -design[:, [0, 3, 5]].sum(axis=1) < BASELINE_MAX_B * _DIFFUSIVITY_UNIT
+    enough = usable[~baseline].sum(axis=0) >= max(6, (~baseline).sum() / 2)
+    coefficients[:, ~(enough & usable[baseline].any(axis=0))] = np.nan
     return coefficients.T

@@ -1,6 +1,5 @@
 """The `metrics` step: one scan's mask and diffusion maps."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,8 +55,9 @@ def compute_metrics(
     }
     maps = {**scalars, "v1": tensors.v1, "mask": Image(inside.astype(np.uint8), scan.affine)}
     parameters = {"bval": bval, "bvec": bvec, "qa": qa, "fix_gradients": fix_gradients}
-    with staged_folder(output, inputs=source_files(dwi)) as stage:
+    inputs = [*source_files(dwi), *(table for table in (bval, bvec) if table)]
+    with staged_folder(output, inputs=inputs) as stage:
         for name, image in maps.items():
-            write_image(image, Path(stage, f"{name}.nii.gz"))
+            write_image(image, stage / f"{name}.nii.gz")
         write_record(content, stage / "metrics.json", parameters=parameters, warnings=warnings)
     return content

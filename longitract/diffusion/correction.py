@@ -1,0 +1,65 @@
+"""What is wrong with each volume of a scan: its pose, and the slices that lost signal."""
+
+from dataclasses import dataclass
+
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.progress import Progress, silent
+from longitract.core.scan import DiffusionScan
+from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.motion import MotionEstimator
+from longitract.diffusion.poses import Motion
+from longitract.diffusion.quality import Dropout, find_dropouts, slice_axis
+from longitract.diffusion.unwarp import bridge_slices, unwarp_volume
+
+# A pose cannot be measured on a thinner piece of brain.
+_THINNEST_MM = 15.0
+_FEWEST_SLICES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A scan's motion and dropouts, with the brain mask they were measured in."""
+
+    mask: Array
+    motion: Motion
+    dropouts: list[Dropout]
+    slice_axis: int
+
+    def lost_slices(self, index: int) -> list[int]:
+        """The slices of one volume that lost signal."""
+        return [dropout.slice for dropout in self.dropouts if dropout.volume == index]
+
+    def apply(
+        self, scan: DiffusionScan, index: int, shift: Array | None = None
+    ) -> tuple[Array, Array]:
+        """One volume in the reference position, and where it rests on no measurement."""
+        return unwarp_volume(
+            scan.data[..., index],
+            self.motion.voxel_maps[index],
+            shift=shift,
+            phase_axis=self.motion.phase_axis,
+            lost=self.lost_slices(index),
+            slice_axis=self.slice_axis,
+        )
+
+
+def estimate_correction(scan: DiffusionScan, *, progress: Progress = silent) -> Correction:
+    """Measure the motion, find the dropouts, and measure again if those could have misled it."""
+    mask = brain_mask(scan).data
+    extent = [mask.any(axis=others).sum() for others in ((1, 2), (0, 2), (0, 1))]
+    if min(extent) < _FEWEST_SLICES or min(extent * scan.grid.spacing) < _THINNEST_MM:
+        raise InputError(
+            f"{scan.name}: shows only {' x '.join(map(str, extent))} voxels of brain, too few to "
+            "measure motion on. Use the whole scan, or skip correction (--no-preprocess)."
+        )
+    estimator = MotionEstimator(scan, mask, scan.acquisition.phase_axis)
+    motion = estimator.estimate(progress)
+    axis = slice_axis(scan.grid.spacing, motion.phase_axis)
+    first = Correction(mask, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)
+    if not first.dropouts:
+        return first
+    motion = estimator.refine(
+        lambda index: bridge_slices(scan.data[..., index], first.lost_slices(index), axis), progress
+    )
+    return Correction(mask, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)
