@@ -44,11 +44,14 @@ def tracts(
         BundleFormat, typer.Option("--format", case_sensitive=False, help="File format.")
     ] = BundleFormat.TRX,
     fibres: Annotated[
-        int, typer.Option(min=5, max=200_000, help="Seed until a tract has this many.")
-    ] = 2000,
+        int, typer.Option(min=5, max=50_000, help="Seed until a tract has this many.")
+    ] = 1000,
     min_fa: Annotated[float, typer.Option(help="Stop where FA falls to this.")] = 0.2,
     max_angle: Annotated[float, typer.Option(help="Stop at a sharper turn, in degrees.")] = 30,
     step: Annotated[float, typer.Option(help="Step length in mm.")] = 1.0,
+    deflect: Annotated[
+        bool, typer.Option(help="Follow every second seed by tensor deflection.")
+    ] = True,
     clean: Annotated[bool, typer.Option(help="Drop stray fibres.")] = True,
     loosen: Annotated[bool, typer.Option(help="Retry a sparse tract with looser rules.")] = True,
     fix_gradients: FixGradientsOption = False,
@@ -70,7 +73,7 @@ def tracts(
     from longitract.tracts.tracking import TrackingRules
 
     with command(progress) as console:
-        rules = TrackingRules(min_fa=min_fa, max_angle=max_angle, step_mm=step)
+        rules = TrackingRules(min_fa=min_fa, max_angle=max_angle, step_mm=step, deflect=deflect)
         rois = {"seed": seed, "include": include, "exclude": exclude, "end": end}
         result = find_tracts(
             dwi,

@@ -34,7 +34,7 @@ class Sampler:
         self._to_voxels = to_voxels.astype(np.float32)
         self._last = np.array(known.shape, np.float32)[:, None] - 1
         self._strides = np.array(table.strides[1:]) // table.itemsize
-        self._corners = (self._strides @ np.indices((2, 2, 2)).reshape(3, 8))[:, None]
+        self._cell = (self._strides @ np.indices((2, 2, 2)).reshape(3, 8))[:, None]
 
     def __call__(self, points: Array) -> Array:
         """Values (channel, n) at RAS points (3, n); NaN outside and where no voxel has one."""
@@ -42,23 +42,33 @@ class Sampler:
 
     def with_support(self, points: Array) -> tuple[Array, Array]:
         """The values, and the share (n,) of each one's weight that known voxels supplied."""
-        sums = np.empty((len(self._table), points.shape[1]), np.float32)
-        for start in range(0, points.shape[1], _BLOCK):
-            block = np.s_[:, start : start + _BLOCK]
-            sums[block] = self._weighted_sums(points[block].astype(np.float32, copy=False))
+        sums = self._sums(self._table, points, reach=0.5)
         support = sums[-1]
         return sums[:-1] / np.where(support > 0, support, np.float32(np.nan)), support
 
-    def _weighted_sums(self, points: Array) -> Array:
+    def extended(self, points: Array) -> Array:
+        """Values of an image with none missing, whose edge continues outwards for ever."""
+        return self._sums(self._table[:-1], points, reach=np.inf)
+
+    def _sums(self, table: Array, points: Array, *, reach: float) -> Array:
+        sums = np.empty((len(table), points.shape[1]), np.float32)
+        for start in range(0, points.shape[1], _BLOCK):
+            block = np.s_[:, start : start + _BLOCK]
+            corners, weights = self._corners(np.ascontiguousarray(points[block], np.float32), reach)
+            values = table.take(corners, axis=1, mode="wrap")
+            np.einsum("cvn,vn->cn", values, weights, out=sums[block])
+        return sums
+
+    def _corners(self, points: Array, reach: float) -> tuple[Array, Array]:
+        """The eight voxels (8, n) around each point, and their weights: 0 if out of reach."""
         voxels = np.einsum("ij,jn->in", self._to_voxels[:, :3], points) + self._to_voxels[:, 3:]
         position = np.fmin(np.fmax(voxels, 0), self._last)
-        inside = (np.abs(voxels - position) <= 0.5).all(axis=0)
+        inside = (np.abs(voxels - position) <= reach).all(axis=0)
         low = np.floor(position)
         share = np.empty((3, 2, points.shape[1]), np.float32)
         np.subtract(position, low, out=share[:, 1])
         np.subtract(1, share[:, 1], out=share[:, 0])
         weights = (share[0] * inside)[:, None, None] * share[1][:, None] * share[2]
         i, j, k = low.astype(np.intp)
-        corners = i * self._strides[0] + j * self._strides[1] + k + self._corners
-        values = self._table.take(corners, axis=1, mode="wrap")
-        return np.einsum("cvn,vn->cn", values, weights.reshape(8, -1))
+        first = i * self._strides[0] + j * self._strides[1] + k
+        return first + self._cell, weights.reshape(8, -1)

@@ -18,9 +18,11 @@ _POINTS = 129
 # The search for a crossing starts from the nearest of every eighth point.
 _LANDMARK_STEP = 8
 _SHORTEST_FIBRE_MM = 1e-3
-# A plane that turns by less than this moves a crossing 10 mm from the node by 0.01 mm.
-_SETTLED_RADIANS = 1e-3
+# A plane that turns by less than this moves a crossing 10 mm from the node by 0.03 mm.
+_SETTLED_RADIANS = 3e-3
 _MOST_TURNS = 12
+# Pairs of node and fibre per pass: few enough to stay in the processor's cache.
+_PAIRS = 16384
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +69,11 @@ def cut_sections(bundle: Bundle, *, nodes: int = DEFAULT_NODES, oriented: bool =
     resampled = resample_fibres(bundle if oriented else orient_bundle(bundle), _POINTS)
     points, arc_mm, headings = mean_fibre(resampled, nodes)
     fibres = _Fibres(resampled, points)
-    planes = [fibres.flux_plane(*start) for start in zip(points, unit(headings), strict=True)]
-    normals, positions, tangents = zip(*planes, strict=True)
-    node = np.repeat(np.arange(nodes), [crossings.shape[1] for crossings in positions])
-    return Sections(
-        points, arc_mm, np.array(normals), node, np.hstack(positions), np.hstack(tangents)
-    )
+    blocks = np.array_split(np.arange(nodes), min(nodes, nodes * len(bundle) // _PAIRS + 1))
+    planes = [fibres.flux_planes(points[block], unit(headings[block])) for block in blocks]
+    normals, counts, crossings = zip(*planes, strict=True)
+    node = np.repeat(np.arange(nodes), np.concatenate(counts))
+    return Sections(points, arc_mm, np.vstack(normals), node, *np.split(np.hstack(crossings), 2))
 
 
 def measurable_fibres(bundle: Bundle) -> Bundle:
@@ -87,7 +88,10 @@ def measurable_fibres(bundle: Bundle) -> Bundle:
 
 
 class _Fibres:
-    """Resampled fibres, laid out so that one plane's crossings are close together in memory."""
+    """Resampled fibres, laid out so that one plane's crossings are close together in memory.
+
+    A place on them is one number: point * fibres + fibre. Arrays of places are (node, fibre).
+    """
 
     def __init__(self, resampled: Array, nodes: Array) -> None:
         self._count = len(resampled)
@@ -96,69 +100,100 @@ class _Fibres:
         points -= self._centre[:, None, None]
         self._points = points.reshape(3, -1)
         self._tangents = np.gradient(points, axis=1).reshape(3, -1)
-        steps = np.diff(points, axis=1)
-        self._step_mm = np.sqrt(np.einsum("ikf,ikf->kf", steps, steps).max(axis=0))
+        self._step_mm = _norms(np.diff(points, axis=1)).max(axis=0)
 
         landmarks = resampled[:, ::_LANDMARK_STEP]
         self._off_axis_mm = lengths(landmarks - nodes[nearest_nodes(landmarks, nodes)]).T.ravel()
         landmarks = (landmarks - self._centre).reshape(-1, 3)
         self._landmarks = np.vstack([landmarks.T, -0.5 * lengths(landmarks) ** 2])
 
-    def flux_plane(self, node: Array, normal: Array) -> tuple[Array, Array, Array]:
-        """The normal, crossings and tangents of the plane through a node with the most flux.
+    def flux_planes(self, nodes: Array, normals: Array) -> tuple[Array, Array, Array]:
+        """At each node, the normal of the plane with the most flux, and how many fibres cross it.
 
-        For fixed crossings the best normal is their mean tangent; they then move with the plane.
+        Also every crossing's position and tangent (6, n). For fixed crossings the best normal is
+        their mean tangent; they then move with the plane, until it settles.
         """
-        node = (node - self._centre).astype(np.float32)
-        closeness = np.append(node, np.float32(1)) @ self._landmarks
-        nearest = closeness.reshape(self._count, -1).argmax(axis=1)
-        segment = np.minimum(nearest * _LANDMARK_STEP, _POINTS - 2)
+        nodes = (nodes - self._centre).astype(np.float32)
+        closeness = np.column_stack([nodes, np.ones(len(nodes), np.float32)]) @ self._landmarks
+        segments = closeness.reshape(len(nodes), self._count, -1).argmax(axis=2) * _LANDMARK_STEP
+        heights = _heights(_at(self._points, self._places(segments)), nodes, normals)
+        segments = _clamped(segments + np.floor(-heights / self._step_mm).astype(np.intp))
+
+        crossings = np.empty((6, *segments.shape), np.float32)
+        crosses = np.empty(segments.shape, bool)
+        turning = np.arange(len(nodes))
         for _ in range(_MOST_TURNS):
-            fibre, fraction = self._walk_to_plane(segment, node, normal.astype(np.float32))
-            index = segment[fibre] * self._count + fibre
-            positions = self._between(self._points, index, fraction)
-            tangents = self._between(self._tangents, index, fraction)
-            belongs = self._belongs(positions - node[:, None], fibre, segment[fibre])
-            tangents *= belongs / np.maximum(_norms(tangents), np.float32(1e-12))
-            previous, normal = normal, unit(tangents.sum(axis=1, dtype=np.float64))
-            if not normal.any() or lengths(normal - previous) < _SETTLED_RADIANS:
+            found = self._cross(segments[turning], nodes[turning], normals[turning])
+            segments[turning], crosses[turning], crossings[:3, turning], tangents = found
+            crossings[3:, turning] = tangents
+            before, normals[turning] = normals[turning], unit(tangents.sum(axis=2, dtype=float).T)
+            turned = lengths(normals[turning] - before) > _SETTLED_RADIANS
+            turning = turning[turned & normals[turning].any(axis=1)]
+            if not len(turning):
                 break
-        positions += self._centre[:, None]
-        return normal, positions.compress(belongs, axis=1), tangents.compress(belongs, axis=1)
+        crossings[:3] += self._centre[:, None, None]
+        return normals, crosses.sum(axis=1), crossings.reshape(6, -1).compress(crosses.ravel(), 1)
 
-    def _walk_to_plane(self, segment: Array, node: Array, normal: Array) -> tuple[Array, Array]:
-        """Move each fibre's `segment` to its next forward crossing; say which fibres have one.
-
-        A fibre h mm from the plane is at least h mm from crossing it, so no stride skips one.
-        """
-        fraction = np.full(self._count, np.nan, np.float32)
-        walking = np.arange(self._count)
+    def _cross(
+        self, segments: Array, nodes: Array, normals: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each fibre's crossing segment, whether it has one, and its position and unit tangent."""
+        places = self._places(segments)
+        first, second = _at(self._points, places), _at(self._points, places + self._count)
+        start, stop = _heights(first, nodes, normals), _heights(second, nodes, normals)
+        # Views of the same arrays, in which to walk the few fibres that have not arrived.
+        at, below, above = segments.reshape(-1), start.reshape(-1), stop.reshape(-1)
+        walking = np.flatnonzero((below > 0) | (above <= 0))
         while len(walking):
-            at = segment[walking]
-            index = at * self._count + walking
-            start = normal @ self._points.take(index, axis=1) - normal @ node
-            stop = normal @ self._points.take(index + self._count, axis=1) - normal @ node
-            back, on = start > 0, stop <= 0
-            fraction[walking] = np.where(
-                back | on, np.nan, start / np.minimum(start - stop, -1e-12)
-            )
-            stride = (np.where(back, start, -stop) / self._step_mm[walking]).astype(np.intp) + 1
-            to = np.clip(np.where(back, at - stride, at + stride * on), 0, _POINTS - 2)
-            segment[walking] = to
-            walking = walking[to != at]
-        crossing = np.flatnonzero(fraction >= 0)
-        return crossing, fraction[crossing]
+            # A fibre h mm from the plane is at least h mm from crossing it: no stride skips that.
+            height = np.where(below[walking] > 0, below[walking], above[walking])
+            stride = (np.abs(height) / self._step_mm[walking % self._count]).astype(np.intp) + 1
+            to = _clamped(at[walking] + np.where(height > 0, -stride, stride))
+            moves = to != at[walking]
+            walking, to = walking[moves], to[moves]
+            at[walking] = to
+            node, fibre = np.divmod(walking, self._count)
+            normal, origin = normals[node].astype(np.float32), nodes[node].T
+            for ends, heights, point in ((first, below, to), (second, above, to + 1)):
+                points = _at(self._points, point * self._count + fibre)
+                ends.reshape(3, -1)[:, walking] = points
+                heights[walking] = np.einsum("in,ni->n", points - origin, normal)
+            onward = np.where(height[moves] > 0, below[walking] > 0, above[walking] <= 0)
+            walking = walking[onward]
 
-    def _between(self, values: Array, index: Array, fraction: Array) -> Array:
-        start = values.take(index, axis=1)
-        return start + fraction * (values.take(index + self._count, axis=1) - start)
+        crosses = (start <= 0) & (stop > 0)
+        fraction = start * crosses / np.minimum(start - stop, np.float32(-1e-12))
+        positions = first + fraction * (second - first)
+        crosses &= self._belongs(_norms(positions - nodes.T[..., None]), segments)
+        places = self._places(segments)
+        first, second = _at(self._tangents, places), _at(self._tangents, places + self._count)
+        tangents = first + fraction * (second - first)
+        tangents *= crosses / (_norms(tangents) + np.float32(1e-12))
+        return segments, crosses, positions, tangents
 
-    def _belongs(self, from_node: Array, fibre: Array, segment: Array) -> Array:
+    def _belongs(self, from_node_mm: Array, segments: Array) -> Array:
         """False for a crossing that is twice as near to another stretch of the mean fibre."""
-        landmark = (segment + _LANDMARK_STEP // 2) // _LANDMARK_STEP
-        off_axis = self._off_axis_mm[landmark * self._count + fibre]
-        return _norms(from_node) <= 2 * off_axis + _LANDMARK_STEP * self._step_mm[fibre]
+        landmarks = (segments + _LANDMARK_STEP // 2) // _LANDMARK_STEP
+        off_axis = self._off_axis_mm.take(self._places(landmarks))
+        return from_node_mm <= 2 * off_axis + _LANDMARK_STEP * self._step_mm
+
+    def _places(self, points: Array) -> Array:
+        return points * self._count + np.arange(self._count)
+
+
+def _at(vectors: Array, places: Array) -> Array:
+    return vectors.take(places, axis=1, mode="wrap")
+
+
+def _heights(points: Array, nodes: Array, normals: Array) -> Array:
+    """How far points (3, node, fibre) lie in front of their node's plane."""
+    normals = normals.astype(np.float32)
+    return np.einsum("inf,ni->nf", points, normals) - (nodes * normals).sum(axis=1, keepdims=True)
+
+
+def _clamped(segments: Array) -> Array:
+    return np.minimum(np.maximum(segments, 0), _POINTS - 2)
 
 
 def _norms(vectors: Array) -> Array:
-    return np.sqrt(np.einsum("in,in->n", vectors, vectors))
+    return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))

@@ -16,7 +16,7 @@ from longitract.core.arrays import Array, apply_affine
 from longitract.core.image import Grid, Image
 from longitract.core.sampler import Sampler
 
-_SOLVER_STEPS = 12
+_SOLVER_STEPS = 8
 _INVERSION_STEPS = 40
 _INVERTED_MM = 0.005
 # A residual this many times the typical one, as in a lesion, has half the weight.
@@ -59,12 +59,10 @@ class Warp:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        return Sampler(Image(self.displacement.data, np.eye(4)))
+        return Sampler(self.displacement)
 
     def _shift(self, points: Array) -> Array:
-        grid = self.displacement.grid
-        voxels = np.clip(grid.to_voxels(points).reshape(-1, 3), 0, np.subtract(grid.shape, 1))
-        return self._sampler(np.ascontiguousarray(voxels.T)).T.reshape(np.shape(points))
+        return self._sampler.extended(np.reshape(points, (-1, 3)).T).T.reshape(np.shape(points))
 
 
 def blurred(image: Image, sigma_mm: float) -> Image:
@@ -127,32 +125,26 @@ def fit_warp(
         affine, terms = start, np.zeros((3, *series.bending.shape), np.float32)
     linear, shift = affine[:3, :3].astype(np.float32), affine[:3, 3:].astype(np.float32)
 
-    def gather(terms: Array) -> Array:
-        return series.synthesise(terms).take(where, axis=1)
-
-    def scatter(forces: Array) -> Array:
-        field = np.zeros((3, int(np.prod(grid.shape))), np.float32)
-        field[:, where] = forces
-        return series.analyse(field)
+    def on_grid(samples: Array) -> Array:
+        rows = samples.reshape(-1, len(where))
+        field = np.zeros((len(rows), int(np.prod(grid.shape))), np.float32)
+        for dense, row in zip(field, rows, strict=True):
+            dense[where] = row
+        return field.reshape(*samples.shape[:-1], -1)
 
     for _ in range(steps):
-        residuals, slopes, seen = match.residuals(
-            values, linear @ (centres + gather(terms)) + shift
-        )
+        points = linear @ (centres + series.synthesise(terms).take(where, axis=1)) + shift
+        residuals, slopes, seen = match.residuals(values, points)
         slopes = linear.T @ slopes
         squares = np.square(residuals).sum(axis=0)
         typical = squares.sum() / max(seen.sum(), 1) + 1e-12
         weighted = slopes / (1 + squares / np.float32(_OUTLIER_SCALE**2 * typical))
         curvature = np.einsum("cin,cjn->ijn", weighted, slopes)
+        forces = np.einsum("cin,cn->in", weighted, residuals)
         level = np.float32(np.trace(curvature).mean() / 3 + 1e-12)
-        penalty = level * series.bending
-
-        def hessian(step: Array, curvature: Array = curvature, penalty: Array = penalty) -> Array:
-            return scatter(np.einsum("ijn,jn->in", curvature, gather(step))) + penalty * step
-
-        gradient = scatter(np.einsum("cin,cn->in", weighted, residuals)) + penalty * terms
-        diagonal = level * np.float32(len(where) / np.prod(grid.shape)) + penalty
-        terms = terms - _conjugate_gradients(hessian, gradient, diagonal)
+        terms = terms - series.newton_step(
+            terms, on_grid(forces / level), on_grid(curvature / level)
+        )
     field = np.moveaxis(series.synthesise(terms).reshape(3, *grid.shape), 0, -1)
     return Warp(affine, Image(field, grid.affine))
 
@@ -170,6 +162,17 @@ class _CosineSeries:
             self._bases.append((basis / np.linalg.norm(basis, axis=0)).astype(np.float32))
             waves.append(np.square(np.pi * order * smoothness_mm / (size * spacing)))
         self.bending = np.square(sum(np.ix_(*waves))).astype(np.float32)
+
+    def newton_step(self, terms: Array, forces: Array, curvature: Array) -> Array:
+        """The step to the least sum of bending and a cost with this slope and curvature by voxel."""
+
+        def hessian(step: Array) -> Array:
+            response = np.einsum("ijn,jn->in", curvature, self.synthesise(step))
+            return self.analyse(response) + self.bending * step
+
+        gradient = self.analyse(forces) + self.bending * terms
+        diagonal = np.trace(curvature).mean() / 3 + self.bending + np.float32(1e-6)
+        return _conjugate_gradients(hessian, gradient, diagonal)
 
     def synthesise(self, terms: Array) -> Array:
         first, second, third = self._bases

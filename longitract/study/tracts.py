@@ -25,11 +25,12 @@ from longitract.io.scans import read_dwi, source_files
 from longitract.io.staging import StrPath, staged_folder
 from longitract.registration.template import TemplateMapping
 from longitract.study.series import Series, SeriesTract, tract_definitions
+from longitract.study.visit import prepare_visit
 from longitract.tracts.finding import Search
 from longitract.tracts.recipes import TRACT_NAMES, builtin_recipe
 
 # More than a profile needs, since these files are also for looking at.
-SAVED_SEARCH = Search(fibres=2000)
+SAVED_SEARCH = Search(fibres=1000)
 # The template's grid with room below it for the brainstem.
 _MNI_GRID = Grid((197, 233, 217), np.c_[np.eye(4, 3), [-98, -134, -100, 1]])
 
@@ -76,14 +77,12 @@ def find_tracts(
             raise InputError(f"{rois['end'][-1]}: makes {len(drawn.end)} end regions. Give two.")
         recipes = [] if drawn.required and not tracts else choose_tracts(tracts)
         scan = read_dwi(dwi, bval=bval, bvec=bvec)
-        from longitract.study.visit import prepare_visit
-
         visit = prepare_visit(
             scan, preprocess=False, fix_gradients=fix_gradients, progress=progress
         )
         series = Series([visit.tensors], [Rigid()], progress=progress)
         wanted = {recipe.name: recipe for recipe in recipes} or {name: TractRegions()}
-        found = series.measure(wanted, tracking="per-visit", search=search, drawn=drawn)
+        found = series.measure(wanted, search=search, drawn=drawn)
         mapping = series.mapping
         for tract in found.values():
             if (quality := tract.visits[0].quality).verdict != "good":

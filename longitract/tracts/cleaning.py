@@ -1,4 +1,4 @@
-"""Dropping a bundle's stray fibres, by Mahalanobis distance and length as pyAFQ does."""
+"""Dropping a bundle's stray fibres, and thinning it where fibres have run together."""
 
 import numpy as np
 
@@ -12,10 +12,14 @@ _FEWEST_FIBRES = 20
 _POINTS = 32
 # Added to every spread: where fibres end on one plane or nearly coincide, none is a stray.
 _LEAST_SPREAD_MM = 1.0
+_CROWD_CELL_MM = 2.0
 
 
 def typical_fibres(bundle: Bundle) -> Array:
-    """Whether each fibre of a like-oriented bundle stays with the rest, at every point."""
+    """Whether each fibre of a like-oriented bundle stays with the rest, at every point.
+
+    Strays are told by Mahalanobis distance and length, with pyAFQ's limits.
+    """
     kept = np.ones(len(bundle), bool)
     if len(bundle) <= _FEWEST_FIBRES:
         return kept
@@ -33,3 +37,19 @@ def typical_fibres(bundle: Bundle) -> Array:
             break
         kept[kept] = typical
     return kept
+
+
+def evenly_spread(bundle: Bundle, count: int) -> Array:
+    """The indices of `count` fibres, taken less often where many share a path.
+
+    Tracking funnels fibres into a few voxels, whose noise would then rule the profile.
+    """
+    if len(bundle) <= count:
+        return np.arange(len(bundle))
+    cells = np.floor(resample_fibres(bundle, _POINTS) / _CROWD_CELL_MM).astype(np.int64)
+    cells -= cells.min(axis=(0, 1))
+    cell = np.ravel_multi_index((*np.moveaxis(cells, -1, 0),), cells.max(axis=(0, 1)) + 1)
+    _, which, crowd = np.unique(cell.ravel(), return_inverse=True, return_counts=True)
+    room = (1 / crowd[which]).reshape(len(bundle), -1).mean(axis=1)
+    # Seeds come in an evenly spread order, so the rank stands in for a random draw.
+    return np.sort(np.argsort(np.arange(1, len(bundle) + 1) / room, kind="stable")[:count])

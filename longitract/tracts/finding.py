@@ -13,7 +13,7 @@ from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.regions import Region, TractRegions
 from longitract.profiles.orientation import orient_bundle
-from longitract.tracts.cleaning import typical_fibres
+from longitract.tracts.cleaning import evenly_spread, typical_fibres
 from longitract.tracts.seeding import region_seeds, smallest_region
 from longitract.tracts.selection import FibreIndex, cut_fibres, stretches
 from longitract.tracts.tracking import Tracker, TrackingRules
@@ -21,7 +21,9 @@ from longitract.tracts.tracking import Tracker, TrackingRules
 # With fewer fibres than this, a tract is sparse and is tried again under looser rules.
 SPARSE_FIBRES = 100
 _LOOSER_FA, _LOOSER_ANGLE = 0.75, 1.5
-_MOST_SEEDS_PER_FIBRE = 24
+_MOST_SEEDS_PER_FIBRE = 60
+# This many times the fibres wanted are tracked, to choose an even spread from.
+_SURPLUS = 2
 _MOST_CANDIDATES = 2_000_000
 # Once this many seeds have given fibres, new ones go only within reach of those.
 _PIONEERS, _REACH_MM = 12, 2.5
@@ -35,7 +37,7 @@ class Search:
     """How a tract is looked for: seeding goes on until `fibres` are found, or it is hopeless."""
 
     rules: TrackingRules = TrackingRules(deflect=True)
-    fibres: int = 500
+    fibres: int = 300
     clean: bool = True
     loosen: bool = True
 
@@ -87,9 +89,10 @@ def find_tract(
 def _search(tracker: Tracker, regions: TractRegions, search: Search, seen: Image) -> Found:
     sources = regions.seed or (smallest_region(regions.required),)
     parts, fertile = [], np.empty((0, 3))
-    drawn, tracked, count = 0, 0, search.fibres
+    wanted = _SURPLUS * search.fibres
+    drawn, tracked, count = 0, 0, 3 * wanted
     budget = _MOST_SEEDS_PER_FIBRE * max(search.fibres, SPARSE_FIBRES)
-    while len(fertile) < search.fibres and tracked < budget and drawn < _MOST_CANDIDATES:
+    while len(fertile) < 0.9 * wanted and tracked < budget and drawn < _MOST_CANDIDATES:
         seeds = region_seeds(sources, drawn, count)
         if len(fertile) >= _PIONEERS:
             seeds = seeds[KDTree(fertile).query(seeds, distance_upper_bound=_REACH_MM)[0] < np.inf]
@@ -101,23 +104,23 @@ def _search(tracker: Tracker, regions: TractRegions, search: Search, seen: Image
         fertile = np.concatenate([fertile, seeds[origin[belongs]]])
         drawn, tracked = drawn + count, tracked + len(seeds)
         # Aim a little past the number wanted, but trust no estimate beyond a tenfold step.
-        shortfall = 1.1 * search.fibres / max(len(fertile), 1) - 1
+        shortfall = 1.1 * wanted / max(len(fertile), 1) - 1
         count = min(int(drawn * np.clip(shortfall, 0.2, 10)) + 1, _MOST_CANDIDATES // 4)
     fibres = _joined(parts)
-    fibres = fibres.select(np.arange(min(len(fibres), search.fibres)))
-    return replace(_finished(fibres, regions, clean=search.clean), seeds=tracked)
+    fibres = fibres.select(np.arange(min(len(fibres), wanted)))
+    return replace(_finished(fibres, regions, search), seeds=tracked)
 
 
-def _finished(fibres: Bundle, regions: TractRegions, *, clean: bool) -> Found:
+def _finished(fibres: Bundle, regions: TractRegions, search: Search) -> Found:
     if regions.end:
         fibre, start, stop = stretches(fibres, regions)
         course = cut_fibres(fibres, start, stop)
         fibres = fibres.select(fibre).flipped(stop < start)
     else:
         course = fibres = orient_bundle(fibres)
-    if clean:
-        typical = typical_fibres(course)
-        course, fibres = course.select(typical), fibres.select(typical)
+    kept = np.flatnonzero(typical_fibres(course)) if search.clean else np.arange(len(course))
+    kept = kept[evenly_spread(course.select(kept), search.fibres)]
+    course, fibres = course.select(kept), fibres.select(kept)
     return Found(_as_tracked(course), _as_tracked(fibres), replace(course, point_data={}))
 
 

@@ -20,10 +20,13 @@ from longitract.tracts.tracking import LEAST_SUPPORT
 
 # Finer than the scans, so that interpolating twice blurs little.
 _VOXEL_SHARE, _FINEST_MM = 0.75, 1.5
-_MATCH_VOXEL_MM = 4.0
-_BLUR_MM = 1.5
-_SMOOTHNESS_MM = 7.0
-_ROUNDS = (3, 3)
+# Distortions are matched on voxels as large as the scans', but no finer than this.
+_FINEST_MATCH_MM = 3.0
+_BLUR_VOXELS, _SMOOTHNESS_VOXELS = 0.5, 1.5
+# Gauss-Newton steps before and after the mean image is renewed.
+_ROUNDS = (2, 2)
+# Makes the edges of tracts count for as much as the edge of the brain.
+_FA_GAIN = 3
 _MARGIN_MM = 4.0
 _STAGE = "Pooling the visits"
 
@@ -56,13 +59,12 @@ def pool_visits(
     if len(visits) == 1:
         everywhere = Image(np.ones(visits[0].grid.shape, bool), visits[0].affine)
         return Pool(visits[0], everywhere, motions, warps)
-    if unwarp:
-        with threadpool_limits(1, "blas"):
-            warps = _match_visits(
-                visits, warps, _grid(visits, scan_to_mid, _MATCH_VOXEL_MM), progress
-            )
-
     voxel_mm = min(np.prod(visit.grid.spacing) ** (1 / 3) for visit in visits)
+    if unwarp:
+        grid = _grid(visits, scan_to_mid, max(voxel_mm, _FINEST_MATCH_MM))
+        with threadpool_limits(1, "blas"):
+            warps = _match_visits(visits, warps, grid, progress)
+
     grid = _grid(visits, scan_to_mid, max(_VOXEL_SHARE * voxel_mm, _FINEST_MM))
     centres = grid.centres().reshape(-1, 3)
     total, weight = np.zeros((6, len(centres)), np.float32), np.zeros(len(centres), np.float32)
@@ -87,7 +89,9 @@ def _match_visits(
     visits: Sequence[Tensors], warps: list[Warp], grid: Grid, progress: Progress
 ) -> list[Warp]:
     """Warp each visit towards the mean of all, holding the mean displacement at zero."""
-    images = [blurred(_features(visit), _BLUR_MM) for visit in visits]
+    voxel_mm = float(grid.spacing[0])
+    smoothness_mm = _SMOOTHNESS_VOXELS * voxel_mm
+    images = [blurred(_features(visit), _BLUR_VOXELS * voxel_mm) for visit in visits]
     samplers, matches = [Sampler(image) for image in images], [Match(image) for image in images]
     centres = grid.centres().reshape(-1, 3)
     starts: list[Warp | Array] = [warp.affine for warp in warps]
@@ -101,7 +105,7 @@ def _match_visits(
         for match, start in zip(matches, starts, strict=True):
             done = turn * len(visits) + len(fitted)
             progress(Event(_STAGE, done, (len(_ROUNDS) + 1) * len(visits)))
-            fitted.append(fit_warp(target, match, start, smoothness_mm=_SMOOTHNESS_MM, steps=steps))
+            fitted.append(fit_warp(target, match, start, smoothness_mm=smoothness_mm, steps=steps))
         drift = np.mean([warp.displacement.data for warp in fitted], axis=0)
         warps = [Warp(w.affine, Image(w.displacement.data - drift, grid.affine)) for w in fitted]
         starts = list(warps)
@@ -113,9 +117,6 @@ def _features(visit: Tensors) -> Image:
     return Image(
         np.stack([_FA_GAIN * np.nan_to_num(visit.fa.data) * tissue, tissue], -1), visit.affine
     )
-
-
-_FA_GAIN = 3
 
 
 def _grid(visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], voxel_mm: float) -> Grid:
