@@ -1,17 +1,32 @@
 # Written by `python Utilities/extension.py update`.
 
 set(MODULE_SCRIPTS
+  FFDDProfiles.py
   FFDDProfilesLib/__init__.py
   FFDDProfilesLib/charts.py
   FFDDProfilesLib/colouring.py
+  FFDDProfilesLib/groupSection.py
+  FFDDProfilesLib/logic.py
+  FFDDProfilesLib/logicBase.py
+  FFDDProfilesLib/resultLogic.py
+  FFDDProfilesLib/resultSection.py
   FFDDProfilesLib/results.py
+  FFDDProfilesLib/scanLogic.py
+  FFDDProfilesLib/scanSection.py
+  FFDDProfilesLib/screen.py
+  FFDDProfilesLib/section.py
   FFDDProfilesLib/selection.py
+  FFDDProfilesLib/selfTest.py
   FFDDProfilesLib/signatures.py
   FFDDProfilesLib/state.py
   FFDDProfilesLib/stretches.py
+  FFDDProfilesLib/tractLogic.py
+  FFDDProfilesLib/tractSection.py
   FFDDProfilesLib/tracts.py
   FFDDProfilesLib/views.py
   FFDDProfilesLib/visits.py
+  FFDDProfilesLib/watcher.py
+  FFDDProfilesLib/widget.py
   )
 
 set(MODULE_RESOURCES

@@ -1,0 +1,1 @@
+"""The FFDD Profiles module: its logic, its panel and its self-test."""

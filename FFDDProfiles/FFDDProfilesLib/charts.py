@@ -1,0 +1,74 @@
+"""The plot of one tract's profiles."""
+
+import numpy as np
+
+from FFDDProfilesLib.colouring import Course, withUnit
+from FFDDProfilesLib.results import Results
+from FFDDProfilesLib.state import CHOICES
+from longitract.core.arrays import Array
+from longitract.core.profile import FFDD_SUFFIX
+from longitract.slicerui.colours import line_colour
+from longitract.slicerui.plots import Line
+
+GREY = (0.45, 0.45, 0.45)
+
+
+def personLines(results: Results, tract: str, session: str, metric: str) -> list[Line]:
+    """Each visit's profile, then the shown visit's plain scalar and the norm on its nodes."""
+    lines = []
+    for number, visit in enumerate(results.sessions):
+        profile = results.profile(tract, visit)
+        if not profile:
+            continue
+        arcMm, colour = profile["arc_mm"], line_colour(number)
+        doubtful = results.visit(tract, visit)["quality"] == "doubtful"
+        name = f"{visit} (doubtful)" if doubtful else visit
+        lines.append(Line(name, arcMm, profile[metric], colour, width=3 if visit == session else 2))
+        if visit == session and metric.endswith(FFDD_SUFFIX):
+            scalar = metric.removesuffix(FFDD_SUFFIX)
+            plain = f"plain {CHOICES['metric'][scalar]}"
+            lines.append(Line(plain, arcMm, profile[scalar], colour, "dot"))
+    score = results.score(tract, session, metric)
+    if score:
+        arcMm = results.profile(tract, session)["arc_mm"]
+        lines += _band("norm", arcMm, score["norm_mean"], score["norm_sd"], GREY)
+    return lines
+
+
+def groupLines(results: Results, tract: str, metric: str) -> list[Line]:
+    """Each group's mean and SD, by node."""
+    group = results.group(tract, metric)
+    if not group:
+        return []
+    nodes = group["nodeID"]
+    return [
+        *_band("controls", nodes, group["mean_control"], group["sd_control"], line_colour(0)),
+        *_band("cases", nodes, group["mean_case"], group["sd_case"], line_colour(1)),
+    ]
+
+
+def marker(lines: list[Line], x: float) -> list[Line]:
+    """An upright line across the others, at the cross-section on show."""
+    heights = np.concatenate([[np.nan], *(line.y for line in lines)])
+    heights = heights[np.isfinite(heights)]
+    if not len(heights):
+        return []
+    span = np.array([heights.min(), heights.max()])
+    return [Line("cross-section", np.array([x, x]), span, (0, 0, 0), width=1)]
+
+
+def axisTitles(ends: list[str], metric: str, course: Course | None) -> dict[str, str]:
+    """The titles of a chart by distance along a course, or by node if there is none."""
+    start = f" from the {ends[0]} end" if ends else ""
+    along = f"Distance{start} (mm)" if course else f"Node{start}"
+    return {"x_title": along, "y_title": withUnit(metric)}
+
+
+def _band(name: str, x: Array, mean: Array, sd: Array, colour: tuple[float, ...]) -> list[Line]:
+    # One series draws both edges, with a gap between them, so that the legend names it once.
+    gap = [np.nan]
+    edges = np.concatenate([x, gap, x]), np.concatenate([mean + sd, gap, mean - sd])
+    return [
+        Line(f"{name} mean", x, mean, colour),
+        Line(f"{name} ±1 SD", *edges, colour, "dash", width=1),
+    ]

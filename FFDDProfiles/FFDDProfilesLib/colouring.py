@@ -1,0 +1,140 @@
+"""The value at each node that colours a tract, and the scale it is shown on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from FFDDProfilesLib.results import Results
+from FFDDProfilesLib.state import CHOICES
+from longitract.core.arrays import Array, lengths, unit
+from longitract.slicerui.colours import Scale
+
+# The scales reach at least this far, so that rescan noise stays pale.
+LEAST_PERCENT = 20.0
+LEAST_Z = 6.0
+# Signed -log10 p. A p of 0.05 is 1.3.
+P_LIMIT = 4.0
+ON_BASELINE = ("change", "dissimilarity")
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A tract's nodes, and what colours them. `session` is the visit they were measured in."""
+
+    session: str
+    points: Array
+    normals: Array
+    arcMm: Array
+    values: Array
+
+
+def unavailable(results: Results, colouring: str) -> str:
+    """What a colouring still needs, or nothing if it can be shown."""
+    if colouring == "group":
+        return "" if results.groups else "needs a group comparison"
+    if not results.measurement:
+        return "needs profiles"
+    if colouring in ON_BASELINE and len(results.sessions) < 2:
+        return "needs two visits"
+    return "needs a norm" if colouring in ("z", "p") and not results.scores else ""
+
+
+def courseOf(results: Results, tract: str, session: str, metric: str, by: str) -> Course | None:
+    """A tract's course at a visit, or None if there is nothing to draw."""
+    measuredIn = results.baseline(tract) if by in ON_BASELINE else session
+    profile = results.profile(tract, measuredIn)
+    if not profile:
+        standsAlone = by == "group" and not results.measurement
+        return _groupCourse(results, tract, metric) if standsAlone else None
+    values = nodeValues(results, tract, session, metric, by)
+    return Course(
+        measuredIn,
+        np.stack([profile[axis] for axis in ("x", "y", "z")], axis=1),
+        np.stack([profile[axis] for axis in ("nx", "ny", "nz")], axis=1),
+        profile["arc_mm"],
+        np.full(len(profile["x"]), np.nan) if values is None else values,
+    )
+
+
+def nodeValues(results: Results, tract: str, session: str, metric: str, by: str) -> Array | None:
+    """The colouring's value at each of a person's nodes, or None if there is none."""
+    if by == "value":
+        return results.profile(tract, session).get(metric)
+    if by in ON_BASELINE:
+        return results.change(tract, session, metric).get("percent" if by == "change" else "d_J")
+    score = results.score(tract, session, metric)
+    if by == "z" or not score:
+        return score.get("z")
+    if by == "p":
+        return signedLogP(score["p_fwe"], score["z"])
+    group = results.group(tract, metric)
+    if not group:
+        return None
+    known = np.isfinite(score["norm_node"])
+    nearest = np.rint(np.where(known, score["norm_node"], 0)).astype(int)
+    byNode = signedLogP(group["p_fwe"], group["t"])
+    return np.where(known, byNode[np.minimum(nearest, len(byNode) - 1)], np.nan)
+
+
+def signedLogP(p: Array, difference: Array) -> Array:
+    """-log10 p, negative where the value is lower than that of the controls."""
+    return np.asarray(-np.log10(np.maximum(p, 1e-300)) * np.sign(difference))
+
+
+def scaleOf(results: Results, tract: str, metric: str, by: str) -> Scale:
+    """One scale for all of a tract's visits, so that their colours can be compared."""
+    if by in ("p", "group"):
+        return Scale.centred(P_LIMIT)
+    found = (nodeValues(results, tract, session, metric, by) for session in results.sessions)
+    values = np.concatenate([[np.nan], *(row for row in found if row is not None)])
+    values = values[np.isfinite(values)]
+    peak = float(np.abs(values).max(initial=0))
+    if by == "change":
+        return Scale.centred(float(np.clip(10 * np.ceil(peak / 10), LEAST_PERCENT, 100)))
+    if by == "z":
+        return Scale.centred(float(np.clip(2 * np.ceil(peak / 2), LEAST_Z, 2 * LEAST_Z)))
+    low = float(values.min()) if by == "value" and len(values) else 0.0
+    return Scale("sequential", low, peak if peak > low else low + 1)
+
+
+def withUnit(metric: str) -> str:
+    """A metric's name, and its unit if it has one."""
+    name = CHOICES["metric"].get(metric, metric)
+    return f"{name} (mm²/s)" if metric[:2] in ("md", "ad", "rd") else name
+
+
+def meaning(metric: str, by: str) -> str:
+    """What the colours show, for the legend."""
+    name = CHOICES["metric"][metric]
+    return {
+        "value": withUnit(metric),
+        "change": f"{name} change (%)",
+        "dissimilarity": f"dJ of {withUnit(metric)}",
+        "z": f"{name}, SDs from norm",
+        "p": f"{name} against norm\nsigned -log10 p\n(1.3 is p = 0.05)",
+        "group": f"{name}, cases - controls\nsigned -log10 p\n(1.3 is p = 0.05)",
+    }[by]
+
+
+def valueInWords(value: float, metric: str, by: str) -> str:
+    """One node's value."""
+    name = CHOICES["metric"][metric]
+    if not np.isfinite(value):
+        return "no value"
+    if by in ("p", "group"):
+        return f"{name} {'lower' if value < 0 else 'higher'}, corrected p {10 ** -abs(value):.2g}"
+    return {
+        "value": f"{withUnit(metric)} {value:.3g}",
+        "change": f"{name} {value:+.1f}%",
+        "dissimilarity": f"dJ of {withUnit(metric)} {value:.3g}",
+        "z": f"{name} {value:+.1f} SD from the norm",
+    }[by]
+
+
+def _groupCourse(results: Results, tract: str, metric: str) -> Course | None:
+    points, group = results.groupPoints(tract), results.group(tract, metric)
+    if len(points) < 2 or not group:
+        return None
+    arcMm = np.concatenate([[0], np.nancumsum(lengths(np.diff(points, axis=0)))])
+    normals = unit(np.gradient(points, axis=0))
+    return Course("", points, normals, arcMm, signedLogP(group["p_fwe"], group["t"]))

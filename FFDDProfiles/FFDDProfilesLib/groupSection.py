@@ -1,0 +1,105 @@
+"""Step 5 of the panel: the norm and the groups."""
+
+from pathlib import Path
+from typing import Any
+
+from FFDDProfilesLib import section
+from FFDDProfilesLib.logic import FFDDProfilesLogic
+from FFDDProfilesLib.section import Section, fillBox, setNeeds
+from longitract.slicerui.job import Job, State
+from longitract.slicerui.widgets import set_ready
+
+TABLE_FILES = "Tables (*.csv *.tsv *.txt);;All files (*)"
+NORM_FILES = "Norms (*.json)"
+
+
+class GroupSection(Section):
+    """Loading or building a norm, and comparing groups."""
+
+    def __init__(self, ui: Any, logic: FFDDProfilesLogic) -> None:
+        super().__init__(ui, logic, ui.groupsStatus)
+        self.bindChoice(ui.alignBox, "align")
+        self.onClick(ui.loadNormButton, self.onLoadNorm)
+        self.onClick(ui.saveNormButton, self.onSaveNorm)
+        self.onClick(ui.clearNormButton, logic.clearNorm)
+        self.onClick(ui.nodeTablesButton, self.onNodeTables)
+        self.onClick(ui.studyButton, self.onStudy)
+        self.onClick(ui.subjectsButton, self.onSubjects)
+        self.on(ui.groupColumnBox, "activated(int)", self.onGroupColumn)
+        self.on(ui.controlBox, "activated(int)", self.onControl)
+        self.onClick(ui.buildNormButton, lambda: self._followToResults(logic.startBuildNorm()))
+        self.onClick(ui.compareButton, lambda: self._followToResults(logic.startCompareGroups()))
+
+    def show(self, busy: bool) -> None:
+        ui, setting, results = self.ui, self.logic.setting, self.logic.views().results
+        accounts = [record["account"] for record in (results.norm, results.groups) if record]
+        ui.normLabel.text = "\n".join(accounts) or "No norm. Load one, or build one below."
+        tables, subjects = setting("nodeTables"), setting("subjectsTable")
+        ui.nodeTablesLabel.text = _tablesInWords(tables, subjects)
+        ui.nodeTablesLabel.toolTip = "\n".join([*tables, subjects])
+        columns = self.logic.groupColumns()
+        values = columns.get(setting("groupColumn"), [])
+        for box, entries, name in (
+            (ui.groupColumnBox, list(columns), "groupColumn"),
+            (ui.controlBox, values, "control"),
+        ):
+            fillBox(box, entries, entries.index(setting(name)) if setting(name) in entries else -1)
+            box.enabled = bool(entries) and not busy
+
+        noNorm = "" if results.norm else "build or load a norm"
+        free = (ui.loadNormButton, ui.nodeTablesButton, ui.studyButton, ui.subjectsButton)
+        setNeeds(
+            dict.fromkeys(free, "") | {ui.saveNormButton: noNorm, ui.clearNormButton: noNorm}, busy
+        )
+        noControls = "" if setting("control") else "needs controls"
+        for button, text, needs in (
+            (ui.buildNormButton, "Build norm", subjects and noControls),
+            (ui.compareButton, "Compare groups", noControls),
+        ):
+            needs = needs if tables else "needs profiles"
+            set_ready(button, needs, text=text)
+            button.enabled = not needs and not busy
+
+    def onLoadNorm(self) -> None:
+        if path := section.askToOpen("Load a norm", NORM_FILES):
+            self._followToResults(self.logic.startLoadNorm(path))
+
+    def onSaveNorm(self) -> None:
+        if path := section.askToSave("Save the norm", "norm.json", NORM_FILES):
+            self.logic.saveNorm(path)
+
+    def onNodeTables(self) -> None:
+        if paths := section.askToOpenSeveral("Choose node tables", TABLE_FILES):
+            self.logic.setNodeTables(paths)
+
+    def onStudy(self) -> None:
+        study = section.askForFolder("Choose the study's BIDS folder")
+        if output := study and section.askForFolder("Choose a folder for the study's results"):
+            self.follow(self.logic.startStudy(study, output), f"The results are in {output}.")
+
+    def onSubjects(self) -> None:
+        if path := section.askToOpen("Choose the table of subjects", TABLE_FILES):
+            self.follow(self.logic.startReadSubjects(path))
+
+    def onGroupColumn(self, row: int) -> None:
+        self.logic.setSettings(groupColumn=self.ui.groupColumnBox.itemText(row), control="")
+
+    def onControl(self, row: int) -> None:
+        self.logic.setSettings(control=self.ui.controlBox.itemText(row))
+
+    def _followToResults(self, job: Job) -> None:
+        def openResults(ended: Job) -> None:
+            if ended.state is State.DONE and self.logic.views().results.tracts:
+                self.ui.resultsSection.collapsed = False
+
+        job.on_end(openResults)
+        self.follow(job)
+
+
+def _tablesInWords(tables: list[str], subjects: str) -> str:
+    if not tables:
+        return "No profiles chosen."
+    first = "/".join(Path(tables[0]).parts[-2:])
+    more = f" and {len(tables) - 1} more" if len(tables) > 1 else ""
+    who = f"groups from {Path(subjects).name}" if subjects else "everyone is a control"
+    return f"{first}{more}; {who}."

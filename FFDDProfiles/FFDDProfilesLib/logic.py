@@ -1,0 +1,115 @@
+"""`FFDDProfilesLogic`: everything the panel does. This file adds norms and groups to the rest."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from FFDDProfilesLib.resultLogic import ResultLogic
+from FFDDProfilesLib.results import Results, storeRecord, storeTables
+from longitract.core.errors import InputError
+from longitract.io.staging import StrPath, staged_file
+from longitract.slicerui.job import Job
+from longitract.slicerui.parameters import recall, remember
+
+
+class FFDDProfilesLogic(ResultLogic):
+    """A call named `start...` returns a `Job` at once; its `wait()` gives the result."""
+
+    def setNodeTables(self, paths: Iterable[StrPath]) -> None:
+        """Choose the node tables from which to build a norm or compare groups."""
+        self.setSettings(nodeTables=[str(Path(path).absolute()) for path in paths])
+
+    def startReadSubjects(self, path: StrPath) -> Job:
+        """Choose the subjects' table. The job's result lists each column's values."""
+        table = Path(path).absolute()
+
+        def keep(columns: dict[str, list[str]]) -> dict[str, list[str]]:
+            self._keepSubjects(table, columns)
+            return columns
+
+        return self._start("group_tasks:group_columns", {"path": table}, keep)
+
+    def groupColumns(self) -> dict[str, list[str]]:
+        """The columns of the subjects' table that could name groups, with their values."""
+        return dict(recall(self._state.node, "groupColumns", {}))
+
+    def startStudy(self, study: StrPath, output: StrPath) -> Job:
+        """Run the command line's `run` on a BIDS folder or a table of scans, and use its tables."""
+
+        def keep(outcome: dict[str, Any]) -> None:
+            self.setNodeTables([outcome["nodes"]])
+            self._keepSubjects(outcome["subjects"], outcome["columns"])
+
+        state = self._state
+        options = {"preprocess": state["preprocess"], "fix_gradients": state["fixGradients"]}
+        options |= {"tracking": state["tracking"], "nodes": state["nodes"]}
+        arguments = {"study": Path(study).absolute(), "output": Path(output).absolute()}
+        return self._start("group_tasks:measure_study", arguments | options, keep)
+
+    def startBuildNorm(self) -> Job:
+        """Build a norm from the controls in the node tables, and score the person against it."""
+        return self._startOnGroups(compare=False)
+
+    def startCompareGroups(self) -> Job:
+        """Test cases against controls at every node. The controls become the norm."""
+        if not (self._state["subjectsTable"] and self._state["control"]):
+            raise InputError("Choose the subjects' table, its group column and the controls first.")
+        return self._startOnGroups(compare=True)
+
+    def startLoadNorm(self, path: StrPath) -> Job:
+        """Load a saved norm, and score the person against it."""
+        arguments = {"path": Path(path), "measurement": Results(self._state).measurement}
+        return self._start("group_tasks:load_norm", arguments, self._keepNorm)
+
+    def saveNorm(self, path: StrPath) -> None:
+        """Write the norm as the command line's `norm.json`."""
+        text = Results(self._state).normText()
+        if text is None:
+            raise InputError("There is no norm to save. Build or load one first.")
+        with staged_file(path) as staged:
+            staged.write_text(text, encoding="utf-8")
+
+    def clearNorm(self) -> None:
+        """Drop the norm, the scores and the group comparison."""
+        tables = dict.fromkeys(("anomalies", "stretches", "group"))
+        self._keepNorm({"norm": None, "scores": None, "groups": None, "tables": tables})
+
+    def _startOnGroups(self, *, compare: bool) -> Job:
+        state = self._state
+        if not state["nodeTables"]:
+            raise InputError("There are no profiles to use. Choose node tables or measure a study.")
+        choices = ("nodeTables", "subjectsTable", "groupColumn", "control", "align")
+        names = ("tables", "subjects", "group", "control", "align")
+        arguments = {
+            "sources": {name: state[choice] for name, choice in zip(names, choices, strict=True)},
+            "compare": compare,
+            "measurement": Results(state).measurement,
+        }
+        return self._start("group_tasks:analyse_tables", arguments, self._keepNorm)
+
+    def _keepNorm(self, outcome: dict[str, Any]) -> None:
+        state = self._state
+        for role in ("Norm", "Scores", "Groups"):
+            storeRecord(state, role, outcome[role.lower()])
+        storeTables(state, outcome["tables"])
+        if outcome["groups"]:
+            measured = outcome["groups"]["metrics"]
+            metric = state["metric"] if state["metric"] in measured else measured[0]
+            state.update(colouring="group", metric=metric)
+        elif outcome["scores"]:
+            state.update(colouring="z")
+        self.refresh()
+        if outcome["groups"] or outcome["scores"]:
+            self.showTract(self.views().tract)
+            self.showPlot()
+
+    def _keepSubjects(self, table: Path | None, columns: dict[str, list[str]]) -> None:
+        remember(self._state.node, "groupColumns", columns)
+        column = next((name for name in columns if name.casefold() == "group"), "")
+        # The controls are never guessed beyond their plain name: a swap would reverse every sign.
+        named = (
+            one for one in columns.get(column, []) if one.casefold() in ("control", "controls")
+        )
+        self.setSettings(
+            subjectsTable=str(table or ""), groupColumn=column, control=next(named, "")
+        )

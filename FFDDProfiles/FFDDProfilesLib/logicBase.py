@@ -1,0 +1,58 @@
+"""What every part of the logic needs: the state, the settings, and one job at a time."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from FFDDProfilesLib.state import State
+from FFDDProfilesLib.watcher import watcher
+from longitract.core.errors import InputError
+from longitract.slicerui.installer import ensure_packages
+from longitract.slicerui.job import Job
+
+
+class LogicBase(ScriptedLoadableModuleLogic):
+    """A logic keeps nothing itself, so any number of them may work on the scene."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._watcher = watcher()
+
+    def setting(self, name: str) -> Any:
+        """The value of a setting."""
+        return self._state[name]
+
+    def setSettings(self, **settings: Any) -> None:
+        """Change settings, and redraw what depends on them."""
+        self._state.update(**settings)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Update the selection and the out-of-date marks now, ahead of the event loop."""
+        self._watcher.refresh()
+
+    @property
+    def _state(self) -> State:
+        return State(self.getParameterNode())
+
+    def _start(
+        self,
+        function: str,
+        arguments: Mapping[str, Any],
+        apply: Callable[[Any], Any] = lambda value: value,
+        inputs: Iterable[Any] = (),
+    ) -> Job:
+        """Start a function of `longitract.slicerui`, given as "module:name"."""
+        if self._watcher.job is not None and self._watcher.job.running:
+            raise InputError("FFDD Profiles is still busy. Wait for it to finish, or cancel it.")
+        ensure_packages()
+
+        def applyAndRefresh(value: Any) -> Any:
+            result = apply(value)
+            self.refresh()
+            return result
+
+        target = f"longitract.slicerui.{function}"
+        self._watcher.job = Job(target, arguments, apply=applyAndRefresh, inputs=inputs)
+        return self._watcher.job

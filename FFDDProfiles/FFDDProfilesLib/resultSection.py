@@ -1,0 +1,140 @@
+"""Step 4 of the panel: the results."""
+
+from typing import Any
+
+import qt
+
+from FFDDProfilesLib.colouring import unavailable, valueInWords
+from FFDDProfilesLib.logic import FFDDProfilesLogic
+from FFDDProfilesLib.section import Section, askForFolder, fillBox, fillList, setNeeds
+from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.stretches import Stretch, listStretches
+from FFDDProfilesLib.views import Views
+from longitract.slicerui.job import Job
+from longitract.slicerui.widgets import set_ready
+
+CAUTION_STYLE = "QLabel { background: #fdf0c8; color: #202020; padding: 6px; }"
+PICTURE_WIDTH = 400
+
+
+class ResultSection(Section):
+    """Choosing what is shown, moving along the tract, and exporting."""
+
+    def __init__(self, ui: Any, logic: FFDDProfilesLogic) -> None:
+        super().__init__(ui, logic, ui.resultsStatus)
+        self._stretches: list[Stretch] = []
+        self._pictured: Any = None
+        ui.cautionLabel.styleSheet = CAUTION_STYLE
+        self.bindChoice(ui.metricBox, "metric")
+        self.bindChecks("onTube")
+        self.bind(ui.subjectEdit, "textEdited(QString)", "text", "subject")
+        self.on(ui.colouringBox, "activated(int)", self.onColouring)
+        self.on(ui.shownTractBox, "activated(int)", self.onTract)
+        self.on(ui.shownVisitBox, "activated(int)", lambda row: logic.setSettings(shownVisit=row))
+        self.on(ui.positionSlider, "valueChanged(double)", logic.showPosition)
+        self.on(ui.stretchesList, "itemSelectionChanged()", self.onStretch)
+        self.onClick(ui.plotButton, logic.showPlot)
+        self.onClick(ui.tableButton, logic.showTable)
+        self.onClick(ui.alignmentButton, self.onAlignment)
+        self.onClick(ui.exportButton, self.onExport)
+
+    def show(self, busy: bool) -> None:
+        ui, views, outdated = self.ui, self.logic.views(), self.logic.outOfDate()
+        results = views.results
+        self._showChoices(views)
+        self._showPosition(views)
+        ui.resultsSection.text = "4. Results (OUT OF DATE)" if outdated else "4. Results"
+        ui.cautionLabel.text = "\n".join(_cautions(views, outdated))
+        ui.cautionLabel.visible = bool(ui.cautionLabel.text)
+
+        heading, self._stretches = listStretches(views) if results.tracts else ("", [])
+        ui.stretchesLabel.text = heading
+        fillList(ui.stretchesList, [stretch.text for stretch in self._stretches])
+        ui.stretchesList.visible = bool(self._stretches)
+        ui.alignmentPicture.visible = self._pictured == _pictureKey(views)
+
+        nothing = "" if results.tracts else "compute the profiles"
+        later = results.profile(views.tract, views.session) and (
+            views.session != results.baseline(views.tract)
+        )
+        setNeeds({ui.plotButton: nothing, ui.tableButton: nothing}, busy=False)
+        setNeeds({ui.alignmentButton: nothing or ("" if later else "show a later visit")}, busy)
+        needs = "compute again first" if outdated else nothing and f"{nothing} first"
+        set_ready(ui.exportButton, needs, text="Export...")
+        ui.exportButton.enabled = not needs and not busy
+
+    def onColouring(self, row: int) -> None:
+        self.logic.setSettings(colouring=list(CHOICES["colouring"])[row])
+
+    def onTract(self, row: int) -> None:
+        self.logic.showTract(self.logic.views().results.tracts[row])
+
+    def onStretch(self) -> None:
+        if self.ui.stretchesList.selectedItems():
+            self.logic.showStretch(self._stretches[self.ui.stretchesList.currentRow])
+
+    def onAlignment(self) -> None:
+        key = _pictureKey(self.logic.views())
+
+        def showPicture(job: Job) -> None:
+            if job.result is not None:
+                picture = qt.QPixmap(str(job.result))
+                smooth = qt.Qt.SmoothTransformation
+                self.ui.alignmentPicture.setPixmap(picture.scaledToWidth(PICTURE_WIDTH, smooth))
+                self._pictured = key
+
+        job = self.logic.startAlignment()
+        job.on_end(showPicture)
+        self.follow(job)
+
+    def onExport(self) -> None:
+        if folder := askForFolder("Export to a folder"):
+            self.follow(self.logic.startExport(folder), f"Open report.html in {folder}.")
+
+    def _showChoices(self, views: Views) -> None:
+        ui, results = self.ui, views.results
+        tracts, sessions = results.tracts, results.sessions
+        marked = [tract + views.marks(tract) for tract in tracts]
+        fillBox(ui.shownTractBox, marked, tracts.index(views.tract) if tracts else -1)
+        fillBox(ui.shownVisitBox, sessions, sessions.index(views.session) if sessions else -1)
+        needs = {by: unavailable(results, by) for by in CHOICES["colouring"]}
+        entries = [
+            f"{title} ({needs[by]})" if needs[by] else title
+            for by, title in CHOICES["colouring"].items()
+        ]
+        fillBox(ui.colouringBox, entries, list(needs).index(views.colouring))
+        for widget in (ui.shownTractBox, ui.metricBox, ui.colouringBox, ui.onTubeCheck):
+            widget.enabled = bool(tracts)
+        ui.shownVisitBox.enabled = bool(sessions)
+
+    def _showPosition(self, views: Views) -> None:
+        ui, course, node = self.ui, views.course, views.node
+        ui.positionSlider.enabled = course is not None
+        ui.positionLabel.visible = node is not None
+        if course is not None:
+            ui.positionSlider.maximum = len(course.points) - 1
+        ui.positionSlider.value = node or 0
+        if course is not None and node is not None:
+            end = "".join(f" from the {name} end" for name in views.ends()[:1])
+            value = valueInWords(course.values[node], views.metric, views.colouring)
+            ui.positionLabel.text = f"{course.arcMm[node]:.0f} mm{end}: {value}"
+
+
+def _cautions(views: Views, outdated: dict[str, str]) -> list[str]:
+    """Why not to trust what is on show."""
+    results, tract = views.results, views.tract
+    lines = []
+    for reason in dict.fromkeys(outdated.values()):
+        names = ", ".join(name for name, its in outdated.items() if its == reason)
+        lines.append(f"Out of date: {names}, as {reason}. Compute again.")
+    visit = results.visit(tract, views.session)
+    if visit.get("quality") == "missing":
+        lines.append(f"{tract} was not found: {visit['reason']}.")
+    lines += [f"{tract} is doubtful: {reason}." for reason in results.doubts(tract, views.session)]
+    if views.course is not None and not any(value == value for value in views.course.values):
+        lines.append(f"{tract} is grey: it has no value of this kind at this visit.")
+    return lines
+
+
+def _pictureKey(views: Views) -> list[Any]:
+    return [views.tract, views.session, views.marks(views.tract), id(views.results.measurement)]

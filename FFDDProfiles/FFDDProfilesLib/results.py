@@ -1,0 +1,184 @@
+"""What the background jobs found, kept in the scene.
+
+Numbers are kept as JSON in text nodes, because a saved table node has only six digits. The table
+nodes are copies for the user.
+"""
+
+import json
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+
+from FFDDProfilesLib.state import State
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.io.polydata import from_polydata, to_polydata
+from longitract.slicerui.parameters import put_in_folder, refer, referenced
+from longitract.slicerui.tables import fill_table
+
+RESULT_FOLDER = "FFDD results"
+STORE_FOLDER = "FFDD working data"
+TABLE_NAMES = {
+    "nodes": "FFDD nodes",
+    "change": "FFDD change",
+    "anomalies": "FFDD scores",
+    "stretches": "FFDD abnormal stretches",
+    "group": "FFDD groups",
+}
+RECORDS = ("Measurement", "Scores", "Norm", "Groups")
+
+
+class Results:
+    """The records that the scene holds; each is None until a job has made it.
+
+    `measurement`, `scores` and `groups` are described in `longitract.slicerui.profile_records`.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.measurement = self._record("Measurement")
+        self.scores = self._record("Scores")
+        self.groups = self._record("Groups")
+        self.norm = self._record("Norm")
+
+    @property
+    def sessions(self) -> list[str]:
+        """The measured visits, in order."""
+        return list(self.measurement["sessions"]) if self.measurement else []
+
+    @property
+    def measuredTracts(self) -> list[str]:
+        """The tracts that were looked for, found or not."""
+        return list(self.measurement["tracts"]) if self.measurement else []
+
+    @property
+    def tracts(self) -> list[str]:
+        """The person's tracts, then those known only from the group comparison."""
+        return list(dict.fromkeys([*self.measuredTracts, *(self.groups or {}).get("tracts", [])]))
+
+    def shownTract(self) -> str:
+        """The tract in the plot."""
+        chosen = self._state["shownTract"]
+        return chosen if chosen in self.tracts else next(iter(self.tracts), "")
+
+    def shownSession(self) -> str:
+        """The visit that colours the tracts."""
+        number, sessions = self._state["shownVisit"], self.sessions
+        return sessions[min(number, len(sessions) - 1)] if sessions else ""
+
+    def visit(self, tract: str, session: str) -> dict[str, Any]:
+        """A tract's quality, reason, fibre count and change at one visit."""
+        return dict(_dig(self.measurement, "tracts", tract, "visits", session))
+
+    def doubts(self, tract: str, session: str) -> list[str]:
+        """Why to distrust a tract at this visit, or at the baseline it is compared with."""
+        visits = (self.visit(tract, one) for one in (session, self.baseline(tract)))
+        reasons = [visit["reason"] for visit in visits if visit.get("quality") == "doubtful"]
+        return list(dict.fromkeys(reasons))
+
+    def profile(self, tract: str, session: str) -> dict[str, Array]:
+        """The node table's numeric columns, or nothing if the tract was not found."""
+        return _arrays(self.visit(tract, session).get("profile", {}))
+
+    def change(self, tract: str, session: str, metric: str) -> dict[str, Array]:
+        """`percent`, `d_J` and `D_J`, on the nodes of the baseline visit."""
+        return _arrays(_dig(self.visit(tract, session), "change", metric))
+
+    def baseline(self, tract: str) -> str:
+        """The first visit at which the tract was found."""
+        return next((one for one in self.sessions if "profile" in self.visit(tract, one)), "")
+
+    def score(self, tract: str, session: str, metric: str) -> dict[str, Array]:
+        """`z`, `p_fwe`, `norm_mean`, `norm_sd` and `norm_node`, on the visit's own nodes."""
+        return _arrays(_dig(self.scores, "tracts", tract, session, metric))
+
+    def group(self, tract: str, metric: str) -> dict[str, Array]:
+        """The group table's columns."""
+        return _arrays(_dig(self.groups, "tracts", tract, "metrics", metric))
+
+    def groupPoints(self, tract: str) -> Array:
+        """The groups' mean fibre (node, 3); empty if their tables have no positions."""
+        return np.array(_dig(self.groups, "tracts", tract).get("points", []), float).reshape(-1, 3)
+
+    def fibres(self, tract: str, session: str) -> Bundle | None:
+        """The measured fibres, with each point's `nodeID`."""
+        number = self.visit(tract, session).get("bundle")
+        model = None if number is None else self._state.node.GetNodeReference(f"Fibres{number}")
+        polydata = model and model.GetPolyData()
+        return from_polydata(polydata, tract) if polydata and polydata.GetNumberOfLines() else None
+
+    def normText(self) -> str | None:
+        """The norm as its file's content."""
+        return self.norm["file"] if self.norm else None
+
+    def table(self, name: str) -> Any:
+        """One of the table nodes in `TABLE_NAMES`, or None."""
+        return self._state.node.GetNodeReference(f"Table.{name}")
+
+    def _record(self, role: str) -> Any:
+        node = self._state.node.GetNodeReference(role)
+        return _parsed(node.GetText()) if node is not None and node.GetText() else None
+
+
+def storeRecord(state: State, role: str, record: Mapping[str, Any] | None) -> None:
+    """Keep a record in the scene, or with None drop it."""
+    if record is None:
+        state.discard(role)
+        return
+    node = state.output(role, lambda: _filed("vtkMRMLTextNode", f"FFDD {role.lower()}"))
+    node.SetText(json.dumps(record), vtk.VTK_ENCODING_US_ASCII)
+    node.SetForceCreateStorageNode(node.CreateStorageNodeAlways)
+
+
+def storeTables(state: State, tables: Mapping[str, Mapping[str, Array] | None]) -> None:
+    """Fill the named table nodes, or with None drop them."""
+    for name, columns in tables.items():
+        role = f"Table.{name}"
+        if columns is None:
+            state.discard(role)
+            continue
+        if state.node.GetNodeReference(role) is None:
+            table = _filed("vtkMRMLTableNode", TABLE_NAMES[name], RESULT_FOLDER)
+            state.node.SetNodeReferenceID(role, table.GetID())
+        fill_table(state.node.GetNodeReference(role), columns)
+
+
+def storeBundles(state: State, bundles: list[Bundle]) -> None:
+    """Replace the stored fibres. They are data, and are not displayed."""
+    state.discard("AllFibres")
+    models = []
+    for number, bundle in enumerate(bundles):
+        models.append(_filed("vtkMRMLModelNode", f"FFDD fibres {number + 1} {bundle.name}"))
+        models[-1].SetAndObservePolyData(to_polydata(bundle))
+        state.node.SetNodeReferenceID(f"Fibres{number}", models[-1].GetID())
+    refer(state.node, "AllFibres", models)
+
+
+def recordNodes(state: State) -> list[Any]:
+    """The nodes that the records are read from."""
+    return [node for role in (*RECORDS, "AllFibres") for node in referenced(state.node, role)]
+
+
+def _filed(nodeClass: str, name: str, folder: str = STORE_FOLDER) -> Any:
+    node = slicer.mrmlScene.AddNewNodeByClass(nodeClass, name)
+    put_in_folder(node, folder)
+    return node
+
+
+@lru_cache(maxsize=len(RECORDS))
+def _parsed(text: str) -> Any:
+    return json.loads(text)
+
+
+def _dig(record: Any, *keys: str) -> Any:
+    for key in keys:
+        record = (record or {}).get(key)
+    return record or {}
+
+
+def _arrays(columns: Mapping[str, Any]) -> dict[str, Array]:
+    return {name: np.array(values, float) for name, values in columns.items()}

@@ -1,0 +1,87 @@
+"""Pointing Slicer's views at things."""
+
+from typing import Any
+
+import numpy as np
+import slicer
+
+from longitract.core.arrays import Array, lengths
+from longitract.slicerui import plots
+from longitract.slicerui.volumes import node_to_world
+
+# How far off the camera stands, in radii of what it looks at.
+CAMERA_DISTANCE = 5.0
+
+
+def threeDViews() -> list[Any]:
+    """The 3D view nodes."""
+    return list(slicer.util.getNodesByClass("vtkMRMLViewNode"))
+
+
+def jumpSlices(point: Array) -> None:
+    """Move every slice to pass through a point in the world."""
+    slicer.modules.markups.logic().JumpSlicesToLocation(*map(float, point), False)
+
+
+def lookAt(points: Array, axis: int | None = None) -> None:
+    """Show points along an RAS axis, by default the one that spreads them most."""
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points) < 2:
+        return
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    axis = int(np.ptp(points, axis=0).argmin()) if axis is None else axis
+    towardsCamera = np.eye(3)[axis] * (-1 if axis == 0 and centre[0] < 0 else 1)
+    radius = lengths(points - centre).max() + 15
+    for view in threeDViews():
+        camera = slicer.modules.cameras.logic().GetViewActiveCameraNode(view)
+        if camera is not None:
+            camera.SetFocalPoint(*centre)
+            camera.SetPosition(*centre + CAMERA_DISTANCE * radius * towardsCamera)
+            camera.SetViewUp(*np.eye(3)[1 if axis == 2 else 2])
+            camera.ResetClippingRange()
+
+
+def startPlacing(markup: Any) -> None:
+    """Let the next clicks in a view draw this markup."""
+    if markup.IsA("vtkMRMLMarkupsROINode"):
+        # Two clicks span a box along the ROI's own axes, which must then be those of the slices.
+        toNode = np.eye(4)
+        toNode[:3, :3] = node_to_world(markup)[:3, :3].T
+        markup.GetObjectToNodeMatrix().DeepCopy(slicer.util.vtkMatrixFromArray(toNode))
+    slicer.modules.markups.logic().SetActiveList(markup)
+    mouse = slicer.app.applicationLogic().GetInteractionNode()
+    mouse.SetPlaceModePersistence(markup.IsA("vtkMRMLMarkupsCurveNode"))
+    mouse.SetCurrentInteractionMode(mouse.Place)
+
+
+def startPainting(segmentation: Any, segmentID: str, volume: Any) -> None:
+    """Open Segment Editor with the brush ready on this segment."""
+    segmentation.SetReferenceImageGeometryParameterFromVolumeNode(volume)
+    editor = slicer.mrmlScene.GetSingletonNode("SegmentEditor", "vtkMRMLSegmentEditorNode")
+    if editor is None:
+        editor = slicer.vtkMRMLSegmentEditorNode()
+        editor.SetSingletonTag("SegmentEditor")
+        slicer.mrmlScene.AddNode(editor)
+    editor.SetAndObserveSegmentationNode(segmentation)
+    editor.SetAndObserveSourceVolumeNode(volume)
+    slicer.util.selectModule("SegmentEditor")
+    editor.SetSelectedSegmentID(segmentID)
+    editor.SetActiveEffectName("Paint")
+
+
+def showChart(chart: Any) -> None:
+    """Show a chart beside the 3D view. Slicer's own choice of layout would hide that view."""
+    layouts, manager = slicer.vtkMRMLLayoutNode, slicer.app.layoutManager()
+    if manager is not None:
+        if manager.layout != layouts.SlicerLayoutThreeOverThreePlotView:
+            manager.setLayout(layouts.SlicerLayoutConventionalPlotView)
+        plots.show_chart(chart)
+
+
+def showTable(table: Any) -> None:
+    """Show a table below the other views."""
+    manager, application = slicer.app.layoutManager(), slicer.app.applicationLogic()
+    if manager is not None:
+        manager.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpTableView)
+        application.GetSelectionNode().SetActiveTableID(table.GetID())
+        application.PropagateTableSelection()

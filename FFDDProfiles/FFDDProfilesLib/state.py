@@ -1,0 +1,73 @@
+"""The module's settings and nodes. They live in the parameter node, so they save with the scene."""
+
+from typing import Any
+
+import slicer
+
+from longitract.slicerui.parameters import Parameters
+
+DEFAULTS: dict[str, Any] = {
+    "registerVisits": True,
+    "preprocess": True,
+    "fixGradients": False,
+    "tracking": "joint",
+    "subject": "subject",
+    "nodes": 100,
+    "shownTract": "",
+    "shownVisit": -1,
+    "metric": "fa_ffdd",
+    "colouring": "value",
+    "onTube": False,
+    "position": -1,
+    "nodeTables": [],
+    "subjectsTable": "",
+    "groupColumn": "",
+    "control": "",
+    "align": "fmm",
+}
+CHOICES = {
+    "tracking": {"joint": "Joint", "per-visit": "Per visit"},
+    "metric": {
+        "fa_ffdd": "FA-FFDD",
+        "md_ffdd": "MD-FFDD",
+        "ad_ffdd": "AD-FFDD",
+        "rd_ffdd": "RD-FFDD",
+        "ffd": "FFD",
+        "fa": "FA",
+        "md": "MD",
+        "ad": "AD",
+        "rd": "RD",
+    },
+    "colouring": {
+        "value": "Value",
+        "change": "Change from the first visit",
+        "dissimilarity": "Dissimilarity to the first visit",
+        "z": "SDs from the norm",
+        "p": "Corrected p against the norm",
+        "group": "Corrected p between the groups",
+    },
+    "align": {"fmm": "Fast marching", "shift": "Shift", "none": "None"},
+}
+TRACT_TITLES = {
+    "CST_L": "left corticospinal tract",
+    "CST_R": "right corticospinal tract",
+    "IFOF_L": "left inferior fronto-occipital fasciculus",
+    "IFOF_R": "right inferior fronto-occipital fasciculus",
+    "UF_L": "left uncinate fasciculus",
+    "UF_R": "right uncinate fasciculus",
+    "ForcepsMinor": "forceps minor",
+}
+MODULE_NAME = "FFDDProfiles"
+
+
+class State(Parameters):
+    """The module's view of its parameter node."""
+
+    def __init__(self, node: Any) -> None:
+        super().__init__(node, DEFAULTS, CHOICES)
+
+    @classmethod
+    def ofScene(cls) -> "State | None":
+        """The scene's state, if the module has been used in it."""
+        node = slicer.mrmlScene.GetSingletonNode(MODULE_NAME, "vtkMRMLScriptedModuleNode")
+        return None if node is None else cls(node)

@@ -1,0 +1,191 @@
+"""The logic of tracts and their ROIs. ROI calls act on the tract being edited."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import slicer
+
+from FFDDProfilesLib import screen
+from FFDDProfilesLib.scanLogic import ScanLogic
+from FFDDProfilesLib.tracts import Roi, Tract, allTracts, checkName, editedTract
+from FFDDProfilesLib.visits import Visits
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.regions import TractRegions
+from longitract.io.staging import StrPath
+from longitract.slicerui import bundles, regions
+from longitract.slicerui.job import Job
+
+
+class TractLogic(ScanLogic):
+    """Step 2."""
+
+    def tractNames(self) -> list[str]:
+        """The tracts that Compute will measure."""
+        return [tract.name for tract in allTracts(self._state)]
+
+    def addTract(self, name: str = "") -> str:
+        """Start a tract with no ROIs, edit it, and return its name."""
+        return self._edit(Tract.create(self._state, name or self._freeName("Tract")))
+
+    def startNamedTracts(self, names: Iterable[str]) -> Job:
+        """Add built-in tracts as editable ROIs. One that is there already gets its recipe back."""
+
+        def place(outcome: dict[str, Any]) -> None:
+            for name, placed in reversed(outcome["recipes"].items()):
+                tract = self._find(name) or Tract.create(self._state, name)
+                tract.node.SetNodeReferenceID("Bundle", None)
+                tract.showRecipe(placed)
+                self._state.node.SetNodeReferenceID("EditedTract", tract.node.GetID())
+
+        return self._startOnScans({"preview": True, "recipes": list(names)}, place)
+
+    def addBundleTract(self, model: Any, name: str = "") -> str:
+        """Measure a model of lines, or a SlicerDMRI bundle, where it lies on the first visit."""
+        bundles.require_fibres(model)
+        tract = Tract.create(self._state, name or self._freeName(model.GetName()))
+        tract.node.SetNodeReferenceID("Bundle", model.GetID())
+        return self._edit(tract)
+
+    def startLoadBundle(self, path: StrPath) -> Job:
+        """Load a bundle file that is in the first visit's coordinates, as a model and a tract."""
+
+        def add(bundle: Bundle) -> str:
+            name = self._freeName(bundle.name)
+            model = bundles.new_model(slicer.mrmlScene, f"{name} fibres")
+            model.SetAndObserveTransformNodeID(Visits(self._state).frameID())
+            bundles.show_directions(model, bundle)
+            return self.addBundleTract(model, name)
+
+        grid = next(iter(Visits(self._state).scans().values())).grid
+        return self._start("tract_tasks:load_bundle", {"path": Path(path), "grid": grid}, add)
+
+    def editTract(self, name: str) -> None:
+        """Show a tract's ROIs and fibres, and make it the one that ROI calls act on."""
+        self._edit(self._tract(name))
+
+    def renameTract(self, name: str, newName: str) -> None:
+        """Rename a tract. Norms and groups match tracts by name."""
+        tract = self._tract(name)
+        if newName.casefold() != name.casefold():
+            checkName(self._state, newName)
+        tract.node.SetName(newName)
+        self.refresh()
+
+    def removeTract(self, name: str) -> None:
+        """Remove a tract and the ROIs that were made for it."""
+        self._tract(name).remove()
+        self.refresh()
+
+    def rois(self) -> list[Roi]:
+        """The ROIs, each with its `node`, `role` and `segmentID`."""
+        tract = editedTract(self._state)
+        return tract.rois() if tract else []
+
+    def addRoi(self, node: Any, role: str = "include", segmentID: str = "") -> None:
+        """Use a markups ROI, point or closed curve, or one segment or all of a segmentation."""
+        segments = [segmentID]
+        if regions.shape_of(node) == "segment" and not segmentID:
+            segments = list(node.GetSegmentation().GetSegmentIDs())
+        self._setRois([*self.rois(), *(Roi(node, role, segment) for segment in segments)])
+
+    def drawRoi(self, shape: str, role: str = "include") -> Any:
+        """Let the user draw a box, sphere, curve or segment with the mouse. Returns its node."""
+        if shape not in regions.NODE_CLASSES:
+            raise InputError(f"{shape} is not a shape. Use {', '.join(regions.NODE_CLASSES)}.")
+        if not self.visits():
+            raise InputError("There is no scan to draw on. Add a diffusion scan first.")
+        tract = self._roiTract()
+        # An ROI that was asked for and never drawn would only stand in the way.
+        kept = [roi for roi in tract.rois() if not roi.owned or not roi.isEmpty()]
+        tract.checkRoles([*(roi.role for roi in kept), role])
+        node = regions.new_region_node(slicer.mrmlScene, shape, tract.nameFor(role))
+        self._setRois([*kept, tract.adopt(node, role)])
+        tract.giveHandlesTo(node)
+        tract.showRois(inSlices=True, in3D=True)
+        if shape == "segment":
+            screen.startPainting(node, self.rois()[-1].segmentID, self.showVisit(0))
+        else:
+            screen.startPlacing(node)
+        return node
+
+    def setRoiRole(self, number: int, role: str) -> None:
+        """Make an ROI a seed, include, exclude or end ROI. The first end ROI is at node 0."""
+        rois = self.rois()
+        rois[number] = replace(rois[number], role=role)
+        self._setRois(rois)
+
+    def setSphereDiameter(self, number: int, diameterMm: float) -> None:
+        """Resize a sphere."""
+        node = self.rois()[number].node
+        if regions.shape_of(node) != "sphere" or not diameterMm > 0:
+            raise InputError(f"{node.GetName()}: only a sphere takes a diameter, above 0 mm.")
+        node.GetDisplayNode().SetGlyphSize(diameterMm)
+        self.refresh()
+
+    def removeRoi(self, number: int) -> None:
+        """Take an ROI from the tract, and from the scene if it was made here."""
+        rois = self.rois()
+        del rois[number]
+        self._setRois(rois)
+
+    def goToRoi(self, number: int) -> None:
+        """Move the slices to an ROI, and give it the handles."""
+        roi = self.rois()[number]
+        self._roiTract().giveHandlesTo(roi.node)
+        if (region := roi.region()) is not None:
+            screen.jumpSlices(np.mean(region.bounds(), axis=0))
+
+    def startSaveRois(self, path: StrPath) -> Job:
+        """Save the ROIs and their roles, in the first visit's coordinates."""
+        tract = self._roiTract()
+        arguments = {"regions": tract.drawnRegions(), "name": tract.name, "path": Path(path)}
+        return self._start("tract_tasks:save_regions", arguments)
+
+    def startLoadRois(self, path: StrPath) -> Job:
+        """Add a tract from saved ROIs, or with a mask's or markups file's regions as includes."""
+
+        def add(loaded: tuple[str, TractRegions]) -> str:
+            tract = Tract.create(self._state, self._freeName(loaded[0]))
+            tract.showRegions(loaded[1])
+            return self._edit(tract)
+
+        return self._start("tract_tasks:load_regions", {"path": Path(path)}, add)
+
+    def selectedFibreCount(self) -> int | None:
+        """How many fibres of the whole brain the ROIs select; None before `startColourFA`."""
+        self.refresh()
+        return self._watcher.selected
+
+    def _setRois(self, rois: list[Roi]) -> None:
+        self._roiTract().setRois(rois)
+        self.refresh()
+
+    def _roiTract(self) -> Tract:
+        """The tract being edited, or a new one if there is none."""
+        tract = editedTract(self._state) or self._tract(self.addTract())
+        if tract.bundleNode is not None:
+            raise InputError(f"{tract.name}: is a bundle, and has no ROIs. Add another tract.")
+        return tract
+
+    def _edit(self, tract: Tract) -> str:
+        self._state.node.SetNodeReferenceID("EditedTract", tract.node.GetID())
+        self.refresh()
+        return tract.name
+
+    def _find(self, name: str) -> Tract | None:
+        return next((one for one in allTracts(self._state) if one.name == name), None)
+
+    def _tract(self, name: str) -> Tract:
+        tract = self._find(name)
+        if tract is None:
+            raise InputError(f"{name}: is not a tract. There are: {', '.join(self.tractNames())}.")
+        return tract
+
+    def _freeName(self, name: str) -> str:
+        taken = [other.casefold() for other in self.tractNames()]
+        names = (name, *(f"{name} {number}" for number in range(2, len(taken) + 2)))
+        return next(free for free in names if free.casefold() not in taken)

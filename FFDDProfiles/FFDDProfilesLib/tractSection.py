@@ -1,0 +1,157 @@
+"""Step 2 of the panel: the tracts and their ROIs."""
+
+from functools import partial
+from typing import Any
+
+import qt
+import slicer
+
+from FFDDProfilesLib.logic import FFDDProfilesLogic
+from FFDDProfilesLib.section import Section, askToOpen, askToSave, fillBox, fillList, setNeeds
+from FFDDProfilesLib.state import TRACT_TITLES, State
+from FFDDProfilesLib.tracts import ROLES, Roi, Tract, editedTract
+from FFDDProfilesLib.watcher import watcher
+from longitract.core.errors import InputError
+from longitract.io.names import safe_name
+from longitract.slicerui.regions import shape_of
+
+BUNDLE_FILES = "Bundles (*.trx *.tck *.trk *.vtk *.vtp);;All files (*)"
+ROI_FILES = "ROIs (*.toml *.json *.nrrd *.nii *.nii.gz *.acsv);;All files (*)"
+HOW_TO_DRAW = {
+    "box": "Click two opposite corners in a slice view.",
+    "sphere": "Click the centre in a slice view.",
+    "curve": "Click around the tract on one slice, then right-click.",
+    "segment": "Paint in Segment Editor, then come back here.",
+}
+
+
+class TractSection(Section):
+    """Adding tracts, and editing one."""
+
+    def __init__(self, ui: Any, logic: FFDDProfilesLogic) -> None:
+        super().__init__(ui, logic, ui.tractsStatus)
+        ui.recipeBox.addItems([*(f"{k}: {v}" for k, v in TRACT_TITLES.items()), "All seven"])
+        ui.newRoleBox.addItems(list(ROLES.values()))
+        ui.roleBox.addItems(list(ROLES.values()))
+        self.onClick(ui.addRecipeButton, self.onAddRecipe)
+        self.onClick(ui.newTractButton, self.onNewTract)
+        self.onClick(ui.loadRegionsButton, self.onLoadRois)
+        self.onPick(ui.bundleSelector, logic.addBundleTract)
+        self.onClick(ui.bundleFileButton, self.onBundleFile)
+        self.on(ui.tractBox, "activated(int)", lambda row: logic.editTract(logic.tractNames()[row]))
+        self.onClick(ui.renameTractButton, self.onRename)
+        self.onClick(ui.removeTractButton, lambda: logic.removeTract(ui.tractBox.currentText))
+        for shape in HOW_TO_DRAW:
+            self.onClick(getattr(ui, f"{shape}Button"), partial(self.onDraw, shape))
+        self.onPick(ui.regionSelector, lambda node: logic.addRoi(node, self._newRole))
+        self.on(ui.regionsList, "currentRowChanged(int)", self.onRoi)
+        self.on(ui.roleBox, "activated(int)", self.onRole)
+        self.on(ui.diameterSpin, "valueChanged(double)", self.onDiameter)
+        self.onClick(ui.removeRegionButton, lambda: logic.removeRoi(ui.regionsList.currentRow))
+        self.onClick(ui.saveRegionsButton, self.onSaveRois)
+
+    def show(self, busy: bool) -> None:
+        ui, names = self.ui, self.logic.tractNames()
+        noScan = "" if self.logic.visits() else "add a scan in step 1"
+        adders = (ui.addRecipeButton, ui.newTractButton, ui.loadRegionsButton, ui.bundleFileButton)
+        setNeeds(dict.fromkeys(adders, noScan), busy)
+        ui.bundleSelector.enabled = not busy and not noScan
+        tract = editedTract(State(self.logic.getParameterNode()))
+        ui.tractGroup.visible = tract is not None
+        ui.tractGroup.enabled = not busy
+        if tract is not None:
+            fillBox(ui.tractBox, names, names.index(tract.name))
+            ui.regionTools.visible = tract.bundleNode is None
+            self._showRois(tract.rois())
+            try:
+                ui.selectionLabel.text = watcher().problem or _account(tract)
+            except InputError as error:
+                ui.selectionLabel.text = str(error)
+
+    def onAddRecipe(self) -> None:
+        row, names = self.ui.recipeBox.currentIndex, list(TRACT_TITLES)
+        self.follow(self.logic.startNamedTracts(names[row : row + 1] or names))
+
+    def onNewTract(self) -> None:
+        self.logic.addTract()
+        self._needFibres()
+
+    def onLoadRois(self) -> None:
+        if path := askToOpen("Load ROIs", ROI_FILES):
+            self.follow(self.logic.startLoadRois(path))
+
+    def onBundleFile(self) -> None:
+        if path := askToOpen("Load a bundle", BUNDLE_FILES):
+            self.follow(self.logic.startLoadBundle(path))
+
+    def onRename(self) -> None:
+        name, parent = self.ui.tractBox.currentText, slicer.util.mainWindow()
+        if typed := qt.QInputDialog.getText(parent, "Rename", "Name:", qt.QLineEdit.Normal, name):
+            self.logic.renameTract(name, typed.strip())
+
+    def onDraw(self, shape: str) -> None:
+        self.logic.drawRoi(shape, self._newRole)
+        self.ui.regionsList.setCurrentRow(len(self.logic.rois()) - 1)
+
+    def onRoi(self, row: int) -> None:
+        if row >= 0:
+            self.logic.goToRoi(row)
+
+    def onRole(self, row: int) -> None:
+        self.logic.setRoiRole(self.ui.regionsList.currentRow, list(ROLES)[row])
+
+    def onDiameter(self, diameterMm: float) -> None:
+        self.logic.setSphereDiameter(self.ui.regionsList.currentRow, diameterMm)
+
+    def onSaveRois(self) -> None:
+        name = f"{safe_name(self.ui.tractBox.currentText)}.toml"
+        if path := askToSave("Save ROIs", name, "ROIs with roles (*.toml)"):
+            self.follow(self.logic.startSaveRois(path), "The ROIs are saved.")
+
+    @property
+    def _newRole(self) -> str:
+        return list(ROLES)[self.ui.newRoleBox.currentIndex]
+
+    def _needFibres(self) -> None:
+        if watcher().index is None:
+            self.follow(self.logic.startColourFA())
+
+    def _showRois(self, rois: list[Roi]) -> None:
+        ui = self.ui
+        lines = [f"{roi.role.capitalize()} {shape_of(roi.node)}: {roi.name}" for roi in rois]
+        fillList(ui.regionsList, lines)
+        row = ui.regionsList.currentRow
+        chosen = rois[row] if row >= 0 else None
+        ui.roleBox.enabled = chosen is not None
+        ui.roleBox.setCurrentIndex(list(ROLES).index(chosen.role) if chosen else -1)
+        sphere = chosen and shape_of(chosen.node) == "sphere" and chosen.node.GetDisplayNode()
+        ui.diameterSpin.visible = bool(sphere)
+        if sphere and abs(ui.diameterSpin.value - sphere.GetGlyphSize()) > 0.05:
+            ui.diameterSpin.value = sphere.GetGlyphSize()
+        needs = {
+            ui.removeRegionButton: "" if chosen else "choose an ROI in the list",
+            ui.saveRegionsButton: "" if rois else "draw an ROI",
+        }
+        setNeeds(needs, busy=False)
+
+
+def _account(tract: Tract) -> str:
+    """What the tract holds now, or what to do next."""
+    if tract.bundleNode is not None:
+        return f"Every fibre of {tract.bundleNode.GetName()} is measured."
+    rois, live = tract.rois(), watcher()
+    for roi in rois:
+        if roi.isEmpty():
+            return f"{roi.name} is not drawn yet. {HOW_TO_DRAW[shape_of(roi.node)]}"
+    if not rois:
+        return "Choose a role and a shape, then draw the first ROI in a slice view."
+    if tract.recipeIsMisplaced():
+        return "These ROIs were placed on other scans. Compute places them again."
+    if live.selected is None:
+        return "Press Show colour FA in step 1 to see the fibres that these ROIs select."
+    if live.selected == 0 and not tract.followsRecipe():
+        return "No fibre fits these ROIs. Move, enlarge or remove one."
+    return (
+        f"{live.selected:,} of {len(live.index.bundle):,} fibres. Compute tracks this tract again, "
+        "more densely, and drops stray fibres."
+    )

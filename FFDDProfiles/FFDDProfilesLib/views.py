@@ -1,0 +1,225 @@
+"""Drawing the results: coloured tracts, their legend and ends, the cross-section and the plot."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import slicer
+import vtk
+from vtk.util.numpy_support import vtk_to_numpy
+
+from FFDDProfilesLib import charts, colouring, screen
+from FFDDProfilesLib.colouring import Course
+from FFDDProfilesLib.results import RESULT_FOLDER, TABLE_NAMES, Results
+from FFDDProfilesLib.state import State
+from FFDDProfilesLib.visits import frameOf
+from longitract.core.arrays import apply_affine, lengths
+from longitract.core.bundle import Bundle
+from longitract.io.polydata import to_polydata
+from longitract.slicerui import bundles, plots
+from longitract.slicerui.colours import colour_model, show_legend
+from longitract.slicerui.parameters import put_in_folder, refer, referenced, remove_node
+from longitract.slicerui.volumes import node_to_world
+
+TUBE_RADIUS_MM = 3.0
+PLANE_RADIUS_MM = 12.0
+OUT_OF_DATE_OPACITY = 0.15
+TRACT_ATTRIBUTE = "LongiTract.Tract"
+
+
+class Views:
+    """The scene's results under its display settings. `outdated` names the tracts to mark."""
+
+    def __init__(self, state: State, outdated: list[str]) -> None:
+        self._state = state
+        self._outdated = outdated
+        self.results = Results(state)
+        self.tract = self.results.shownTract()
+        self.session = self.results.shownSession()
+        self.metric = state["metric"]
+        wanted = (state["colouring"], "value", "group")
+        self.colouring = next(
+            (by for by in wanted if not colouring.unavailable(self.results, by)), "value"
+        )
+        self.course = self.courseOf(self.tract)
+        self.frameID = frameOf(state.node.GetNodeReference("MeasuredVisit"))
+
+    @property
+    def node(self) -> int | None:
+        """The node whose cross-section is on show."""
+        position = self._state["position"]
+        if self.course is None or position < 0:
+            return None
+        return int(min(position, len(self.course.points) - 1))
+
+    def courseOf(self, tract: str) -> Course | None:
+        """A tract's nodes and the values that colour them."""
+        return colouring.courseOf(self.results, tract, self.session, self.metric, self.colouring)
+
+    def marks(self, tract: str, session: str = "") -> str:
+        """What must follow a tract's name wherever it appears, by default at the shown visit."""
+        session = session or self.session
+        marks = ["OUT OF DATE"] * (tract in self._outdated)
+        marks += ["doubtful"] * bool(self.results.doubts(tract, session))
+        marks += ["not found"] * (self.results.visit(tract, session).get("quality") == "missing")
+        return f" ({', '.join(marks)})" if marks else ""
+
+    def ends(self) -> list[str]:
+        """What the shown tract's first and last nodes are called."""
+        records = (self.results.measurement, self.results.groups)
+        known = (record["tracts"].get(self.tract, {}) for record in records if record)
+        return next((list(tract["ends"]) for tract in known if tract.get("ends")), [])
+
+    def modelOf(self, tract: str) -> Any:
+        """The coloured model of a tract, or None."""
+        models = referenced(self._state.node, "Model")
+        return next((one for one in models if one.GetAttribute(TRACT_ATTRIBUTE) == tract), None)
+
+    def drawTracts(self) -> None:
+        """Colour every tract, and label the one on show."""
+        courses = {tract: self.courseOf(tract) for tract in self.results.tracts}
+        models = [self._drawTract(tract, course) for tract, course in courses.items() if course]
+        for model in referenced(self._state.node, "Model"):
+            if model not in models:
+                remove_node(model)
+        refer(self._state.node, "Model", models)
+        self._drawEnds()
+        for name, title in TABLE_NAMES.items():
+            if table := self.results.table(name):
+                outdated = self._outdated and name != "group"
+                table.SetName(f"{title} (OUT OF DATE)" if outdated else title)
+
+    def drawPosition(self) -> None:
+        """Draw the plot, and the cross-section in it and in 3D."""
+        self._drawChart()
+        course, node = self.course, self.node
+        if course is None or node is None or not lengths(course.normals[node]) > 0:
+            self._state.discard("Plane")
+            return
+        plane = self._state.output("Plane", lambda: self._newModel("FFDD cross-section"))
+        plane.SetAndObservePolyData(
+            bundles.disc(course.points[node], course.normals[node], PLANE_RADIUS_MM)
+        )
+        display = plane.GetDisplayNode()
+        display.SetColor(0.94, 0.89, 0.26)
+        display.SetOpacity(0.45)
+        display.SetLighting(False)
+        display.SetVisibility2D(True)
+
+    def jumpSlices(self) -> None:
+        """Take the slice views to the cross-section on show."""
+        model = self.modelOf(self.tract)
+        if self.course is not None and self.node is not None and model is not None:
+            screen.jumpSlices(apply_affine(node_to_world(model), self.course.points[self.node]))
+
+    def frameTract(self) -> None:
+        """Turn the 3D views to face the tract on show."""
+        model = self.modelOf(self.tract)
+        if self.course is not None and model is not None:
+            screen.lookAt(apply_affine(node_to_world(model), self.course.points))
+
+    def _drawTract(self, tract: str, course: Course) -> Any:
+        model = self.modelOf(tract) or self._newModel(tract)
+        model.SetAttribute(TRACT_ATTRIBUTE, tract)
+        model.SetName(tract + self.marks(tract))
+        model.SetAndObserveTransformNodeID(self.frameID)
+        fibres = None if self._state["onTube"] else self.results.fibres(tract, course.session)
+        arrayName = colouring.meaning(self.metric, self.colouring).replace("\n", " ")
+        arrayName = arrayName.replace("²", "2")
+        if fibres is None:
+            known = np.isfinite(course.points).all(axis=1)
+            line = Bundle.from_fibres([course.points[known]])
+            line = replace(line, point_data={arrayName: course.values[known]})
+            polydata = bundles.tube(line, TUBE_RADIUS_MM)
+        else:
+            values = course.values[fibres.point_data["nodeID"]].astype(np.float32)
+            polydata = to_polydata(replace(fibres, point_data={arrayName: values}))
+        model.SetAndObservePolyData(polydata)
+        scale = colouring.scaleOf(self.results, self.tract, self.metric, self.colouring)
+        colour_model(model, vtk_to_numpy(polydata.GetPointData().GetArray(arrayName)), scale)
+        display = model.GetDisplayNode()
+        with slicer.util.NodeModify(display):
+            display.SetOpacity(OUT_OF_DATE_OPACITY if tract in self._outdated else 1)
+            display.SetLighting(fibres is None)
+            display.SetAmbient(0.35 if fibres is None else 0)
+            display.SetDiffuse(0.65 if fibres is None else 1)
+            display.SetLineWidth(2)
+            display.SetVisibility2D(tract not in self._outdated)
+            display.SetSliceIntersectionThickness(3)
+        holder = self.tract if self.course else next(filter(self.courseOf, self.results.tracts))
+        legend = show_legend(model, self._legendTitle(tract), visible=tract == holder)
+        legend.SetViewNodeIDs([view.GetID() for view in screen.threeDViews()])
+        return model
+
+    def _legendTitle(self, tract: str) -> str:
+        visit = "" if self.colouring == "group" else self.session
+        lines = [tract + self.marks(tract), visit, colouring.meaning(self.metric, self.colouring)]
+        return "\n".join(line for line in lines if line)
+
+    def _drawEnds(self) -> None:
+        """Name both ends of the tract on show, and flag any other that is doubtful or outdated."""
+        labels = []
+        for tract in self.results.tracts:
+            course = self.courseOf(tract)
+            points = course.points[np.isfinite(course.points).all(axis=1)] if course else []
+            if len(points) and tract == self.tract:
+                labels += zip(self.ends(), (points[0], points[-1]), strict=False)
+            if len(points) and self.marks(tract):
+                labels.append((tract + self.marks(tract), points[len(points) // 4]))
+        if not labels:
+            self._state.discard("Ends")
+            return
+        node = self._state.output("Ends", _newLabels)
+        node.SetAndObserveTransformNodeID(self.frameID)
+        with slicer.util.NodeModify(node):
+            node.RemoveAllControlPoints()
+            for label, point in labels:
+                node.AddControlPoint(vtk.vtkVector3d(*point), label)
+
+    def _drawChart(self) -> None:
+        chart = self._state.node.GetNodeReference("Chart")
+        if not self.tract:
+            if chart is not None:
+                plots.remove_chart(chart)
+            return
+        course, node = self.course, self.node
+        if self.colouring == "group":
+            lines = charts.groupLines(self.results, self.tract, self.metric)
+            ownToNorm = self.results.score(self.tract, self.session, self.metric).get("norm_node")
+            x = node if node is None or ownToNorm is None else ownToNorm[node]
+            course = None
+        else:
+            lines = charts.personLines(self.results, self.tract, self.session, self.metric)
+            x = None if course is None or node is None else course.arcMm[node]
+        plots.draw_chart(
+            self._state.output("Chart", _newChart),
+            lines + ([] if x is None else charts.marker(lines, x)),
+            title=self.tract + self.marks(self.tract),
+            **charts.axisTitles(self.ends(), self.metric, course),
+        )
+
+    def _newModel(self, name: str) -> Any:
+        model = bundles.new_model(slicer.mrmlScene, name)
+        model.SetAndObserveTransformNodeID(self.frameID)
+        put_in_folder(model, RESULT_FOLDER)
+        return model
+
+
+def _newChart() -> Any:
+    chart = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLPlotChartNode", "FFDD profiles")
+    put_in_folder(chart, RESULT_FOLDER)
+    return chart
+
+
+def _newLabels() -> Any:
+    node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLMarkupsFiducialNode", "FFDD labels")
+    node.CreateDefaultDisplayNodes()
+    node.SetLocked(True)
+    display = node.GetDisplayNode()
+    display.SetSelectedColor(1, 1, 1)
+    display.SetGlyphScale(1)
+    display.SetTextScale(4)
+    display.SetOccludedVisibility(True)
+    display.SetOccludedOpacity(1)
+    put_in_folder(node, RESULT_FOLDER)
+    return node

@@ -1,0 +1,104 @@
+"""The person's scans. The first visit's own coordinates are the frame of every result."""
+
+from typing import Any
+
+import numpy as np
+
+from FFDDProfilesLib import signatures
+from FFDDProfilesLib.state import State
+from longitract.core.arrays import Array
+from longitract.core.errors import InputError
+from longitract.core.notices import collect_warnings
+from longitract.core.scan import DiffusionScan
+from longitract.slicerui.parameters import refer, referenced
+from longitract.slicerui.volumes import node_to_world, scan_from_node
+
+
+class Visits:
+    """The DWI nodes of one person, in order."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.nodes = referenced(state.node, "Visit")
+
+    def replace(self, nodes: list[Any]) -> None:
+        """Use these scans from now on."""
+        for number, node in enumerate(nodes):
+            scan_from_node(node, copy=False)
+            if node in nodes[:number]:
+                raise InputError(f"{node.GetName()}: is already a visit. Choose another scan.")
+        self.nodes = nodes
+        refer(self._state.node, "Visit", nodes)
+
+    def labels(self) -> list[str]:
+        """A distinct name for each visit."""
+        names = [node.GetName() for node in self.nodes]
+        distinct = len(set(names)) == len(names)
+        return names if distinct else [f"{number} {name}" for number, name in enumerate(names, 1)]
+
+    def frameID(self) -> str | None:
+        """The transform node under which something in the results' frame lies on the anatomy."""
+        return frameOf(self.nodes[0]) if self.nodes else None
+
+    def worldToFrame(self) -> Array:
+        """The matrix from what the views show to the results' frame."""
+        return np.linalg.inv(_scanToWorld(self.nodes[0])) if self.nodes else np.eye(4)
+
+    def scans(self) -> dict[str, DiffusionScan]:
+        """Each visit's scan in its own coordinates, sharing the node's memory."""
+        if not self.nodes:
+            raise InputError("There is no scan yet. Add a diffusion scan first.")
+        return dict(zip(self.labels(), map(_scan, self.nodes), strict=True))
+
+    def scanToFirst(self) -> list[Array] | None:
+        """How the visits lie on the first, or None if the engine is to register them."""
+        if self._state["registerVisits"] and len(self.nodes) > 1:
+            return None
+        return [self.worldToFrame() @ _scanToWorld(node) for node in self.nodes]
+
+    def options(self) -> dict[str, Any]:
+        """The settings that affect the tensors and the fibres."""
+        state = self._state
+        return {
+            "preprocess": state["preprocess"],
+            "fix_gradients": state["fixGradients"],
+            "tracking": state["tracking"],
+        }
+
+    def signature(self) -> list[Any]:
+        """Everything about the scans that a result depends on."""
+        with collect_warnings(forward=False):
+            scans = [_scan(node) for node in self.nodes]
+        content = [
+            [signatures.ofVoxels(node), *map(signatures.ofNumbers, _geometry(scan))]
+            for node, scan in zip(self.nodes, scans, strict=True)
+        ]
+        # A turn counts by how far it moves a point 100 mm out.
+        poses = [matrix * [100, 100, 100, 1] for matrix in self.scanToFirst() or []]
+        return [content, signatures.ofNumbers(poses), list(self.options().values())]
+
+
+def frameOf(node: Any) -> str | None:
+    """The ID of the transform that places a scan, if there is one and it is rigid."""
+    parent = node and node.GetParentTransformNode()
+    rigid = parent and parent.IsTransformToWorldLinear() and _isRigid(node_to_world(node))
+    return parent.GetID() if rigid else None
+
+
+def _geometry(scan: DiffusionScan) -> tuple[Array, ...]:
+    return scan.affine, scan.bvecs * (scan.bvals > 0)[:, None], scan.bvals / 1000
+
+
+def _scan(node: Any) -> DiffusionScan:
+    """A transform that scales or shears is part of the scan; a rigid one only places it."""
+    return scan_from_node(node, world=not _isRigid(node_to_world(node)), copy=False)
+
+
+def _scanToWorld(node: Any) -> Array:
+    matrix = node_to_world(node)
+    return matrix if _isRigid(matrix) else np.eye(4)
+
+
+def _isRigid(matrix: Array) -> bool:
+    turn = matrix[:3, :3]
+    return bool(np.allclose(turn @ turn.T, np.eye(3), atol=1e-5) and np.linalg.det(turn) > 0)

@@ -1,0 +1,215 @@
+"""Keeps the scene true to its inputs: the live selection, and the marks on outdated results."""
+
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import qt
+import slicer
+import vtk
+
+from FFDDProfilesLib import signatures
+from FFDDProfilesLib.results import Results, recordNodes
+from FFDDProfilesLib.selection import drawSelection
+from FFDDProfilesLib.state import State
+from FFDDProfilesLib.tracts import Tract, allTracts, editedTract
+from FFDDProfilesLib.views import Views
+from FFDDProfilesLib.visits import Visits
+from longitract.core.errors import InputError
+from longitract.slicerui.job import Job
+from longitract.slicerui.parameters import recall, referenced
+
+# Events within this time of the first are answered together.
+_GATHER_MS = 20
+_EVENTS = {
+    "vtkMRMLNode": (vtk.vtkCommand.ModifiedEvent,),
+    "vtkMRMLTransformableNode": (slicer.vtkMRMLTransformableNode.TransformModifiedEvent,),
+    "vtkMRMLVolumeNode": (slicer.vtkMRMLVolumeNode.ImageDataModifiedEvent,),
+    "vtkMRMLModelNode": (slicer.vtkMRMLModelNode.MeshModifiedEvent,),
+    "vtkMRMLMarkupsNode": (
+        slicer.vtkMRMLMarkupsNode.PointModifiedEvent,
+        slicer.vtkMRMLMarkupsNode.PointRemovedEvent,
+        slicer.vtkMRMLDisplayableNode.DisplayModifiedEvent,
+    ),
+    "vtkMRMLSegmentationNode": (
+        slicer.vtkSegmentation.SourceRepresentationModified,
+        slicer.vtkSegmentation.SegmentModified,
+        slicer.vtkSegmentation.SegmentRemoved,
+    ),
+}
+
+
+class Watcher:
+    """Observes every input, and holds what is too large to save with the scene.
+
+    `selected` is the edited tract's number of fibres, or None; `problem` is why there is none.
+    """
+
+    def __init__(self) -> None:
+        self.listeners: list[Callable[[], None]] = []
+        self.job: Job | None = None
+        self.index: Any = None
+        self.selected: int | None = None
+        self.problem = ""
+        self._scans: Any = None
+        self._cache: Path | None = None
+        self._drawn: dict[str, Any] = {}
+        self._tags: dict[Any, list[int]] = {}
+        self._first: tuple[Any, str | None] = (None, None)
+        self._refreshing = False
+        self._timer = qt.QTimer()
+        self._timer.setSingleShot(True)
+        self._timer.connect("timeout()", self.refresh)
+        scene = slicer.mrmlScene
+        scene.AddObserver(scene.NodeRemovedEvent, self._schedule)
+        scene.AddObserver(scene.EndBatchProcessEvent, self._schedule)
+        scene.AddObserver(scene.EndImportEvent, lambda scene, event: self._drawn.clear())
+        scene.AddObserver(scene.EndCloseEvent, lambda scene, event: self._forget())
+        slicer.app.connect("aboutToQuit()", self._forget)
+
+    def cacheFor(self, scans: list[Any]) -> Path:
+        """The folder where jobs keep what they work out from the scans of this signature."""
+        if self._cache is None or not signatures.same(scans, self._scans):
+            self._dropCache()
+            self._scans = scans
+            folder = Path(slicer.app.temporaryPath or tempfile.gettempdir())
+            self._cache = folder / f"LongiTract-scans-{uuid.uuid4().hex}"
+        return self._cache
+
+    def refresh(self) -> None:
+        """Bring the scene up to date now, and tell the listeners."""
+        self._timer.stop()
+        if self._refreshing or slicer.mrmlScene.IsBatchProcessing():
+            return
+        self._refreshing = True
+        try:
+            if state := State.ofScene():
+                self._refresh(state)
+            for listener in self.listeners:
+                listener()
+        finally:
+            self._refreshing = False
+
+    def redraw(self) -> None:
+        """Refresh, taking nothing as already drawn."""
+        self._drawn.clear()
+        self.refresh()
+
+    def _refresh(self, state: State) -> None:
+        tracts, visits = allTracts(state), Visits(state)
+        inputs = [node for tract in tracts for node in (tract.node, *tract.inputNodes())]
+        self._observe([state.node, *visits.nodes, *inputs])
+        self._followFirstVisit(state, tracts)
+        scans = _attempt(visits.signature)
+        if not signatures.same(scans, recall(state.node, "colourFaScans", None)):
+            state.discard("ColourFA")
+        if not signatures.same(scans, self._scans):
+            self.index = None
+        outdated = list(outdatedTracts(state))
+        self._select(state, outdated)
+
+        views = Views(state, outdated)
+        records = [[node.GetID(), node.GetMTime()] for node in recordNodes(state)]
+        shown = [views.tract, views.session, views.metric, views.colouring, views.frameID]
+        if self._changed("tracts", [records, outdated, shown, state["onTube"]]):
+            views.drawTracts()
+        if self._changed("position", [records, outdated, shown, views.node]):
+            views.drawPosition()
+
+    def _select(self, state: State, outdated: list[str]) -> None:
+        """Draw the edited tract's fibres, until the result for these ROIs takes their place."""
+        tract = editedTract(state)
+        measured = bool(tract and tract.name in set(Results(state).measuredTracts) - {*outdated})
+        if self._changed("rois", [tract and tract.node.GetID(), measured]):
+            for other in allTracts(state):
+                other.showRois(inSlices=other.node is (tract and tract.node), in3D=not measured)
+        self.problem = ""
+        try:
+            live = tract and tract.bundleNode is None and self.index is not None
+            wanted = [tract.signature(), id(self.index), measured] if tract and live else None
+            if self._changed("selection", wanted):
+                self.selected = None
+                if tract and live:
+                    self.selected = drawSelection(state, self.index, tract.regions())
+        except InputError as error:
+            self.selected, self.problem = None, str(error)
+            self._drawn.pop("selection", None)
+        if self.selected is None or measured:
+            state.discard("Selection")
+
+    def _followFirstVisit(self, state: State, tracts: list[Tract]) -> None:
+        """When the first visit gets another transform, what was placed on it goes along."""
+        visits = Visits(state)
+        (node, before), now = self._first, visits.frameID()
+        self._first = (visits.nodes[0] if visits.nodes else None, now)
+        if node is self._first[0] and before != now:
+            owned = [roi.node for tract in tracts for roi in tract.rois() if roi.owned]
+            made = referenced(state.node, "ColourFA") + referenced(state.node, "Selection")
+            for follower in owned + made:
+                if follower.GetTransformNodeID() == before:
+                    follower.SetAndObserveTransformNodeID(now)
+
+    def _changed(self, what: str, signature: Any) -> bool:
+        changed = what not in self._drawn or not signatures.same(self._drawn[what], signature)
+        if changed:
+            self._drawn[what] = signature
+        return changed
+
+    def _observe(self, nodes: list[Any]) -> None:
+        for node in set(self._tags) - set(nodes):
+            for tag in self._tags.pop(node):
+                node.RemoveObserver(tag)
+        for node in set(nodes) - set(self._tags):
+            events = [event for kind, its in _EVENTS.items() if node.IsA(kind) for event in its]
+            self._tags[node] = [node.AddObserver(event, self._schedule) for event in events]
+
+    def _schedule(self, caller: Any, event: str) -> None:
+        if not self._refreshing and not self._timer.active:
+            self._timer.start(_GATHER_MS)
+
+    def _forget(self) -> None:
+        self._observe([])
+        self._dropCache()
+        self._drawn.clear()
+        self._first = (None, None)
+
+    def _dropCache(self) -> None:
+        if self._cache is not None:
+            shutil.rmtree(self._cache, ignore_errors=True)
+        self.index = self._cache = self._scans = None
+
+
+@cache
+def watcher() -> Watcher:
+    """The one watcher, shared by every Logic."""
+    return Watcher()
+
+
+def outdatedTracts(state: State) -> dict[str, str]:
+    """Each measured tract whose inputs have changed since, and what changed."""
+    measurement = Results(state).measurement
+    if measurement is None:
+        return {}
+    then = measurement["signatures"]
+    if not signatures.same(then["scans"], _attempt(Visits(state).signature)):
+        return dict.fromkeys(then["tracts"], "the scans or their settings have changed")
+    if then["nodes"] != state["nodes"]:
+        return dict.fromkeys(then["tracts"], "the number of nodes has changed")
+    now = {tract.name: _attempt(tract.signature) for tract in allTracts(state)}
+    return {
+        name: "its ROIs or fibres have changed" if name in now else "it was renamed or removed"
+        for name, signature in then["tracts"].items()
+        if not signatures.same(signature, now.get(name))
+    }
+
+
+def _attempt(signature: Callable[[], Any]) -> Any:
+    """An input that has become unusable matches nothing that was measured."""
+    try:
+        return signature()
+    except InputError:
+        return "unusable"
