@@ -8,9 +8,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModule
 
 # The longitract package lies beside this file once installed, and one folder up in a checkout.
 _HERE = Path(__file__).resolve().parent
-_PACKAGE_PARENT = str(_HERE if (_HERE / "longitract").is_dir() else _HERE.parent)
-if _PACKAGE_PARENT not in sys.path:
-    sys.path.insert(0, _PACKAGE_PARENT)
+sys.path.insert(0, str(_HERE if (_HERE / "longitract").is_dir() else _HERE.parent))
 
 from TransitiveRegistrationLib.logic import TransitiveRegistrationLogic  # noqa: E402
 from TransitiveRegistrationLib.selftest import SelfTest  # noqa: E402

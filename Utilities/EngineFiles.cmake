@@ -4,10 +4,15 @@ set(ENGINE_SCRIPTS
   longitract/__init__.py
   longitract/__main__.py
   longitract/cli/__init__.py
+  longitract/cli/align.py
   longitract/cli/console.py
   longitract/cli/main.py
   longitract/cli/metrics.py
+  longitract/cli/preprocess.py
+  longitract/cli/profile.py
   longitract/cli/register.py
+  longitract/cli/stats.py
+  longitract/cli/tracts.py
   longitract/core/__init__.py
   longitract/core/arrays.py
   longitract/core/bundle.py
@@ -29,6 +34,8 @@ set(ENGINE_SCRIPTS
   longitract/diffusion/__init__.py
   longitract/diffusion/algebra.py
   longitract/diffusion/contrast_alignment.py
+  longitract/diffusion/correction.py
+  longitract/diffusion/field_solver.py
   longitract/diffusion/gqi.py
   longitract/diffusion/gradient_check.py
   longitract/diffusion/mask.py
@@ -36,14 +43,18 @@ set(ENGINE_SCRIPTS
   longitract/diffusion/motion.py
   longitract/diffusion/motion_prior.py
   longitract/diffusion/poses.py
+  longitract/diffusion/preprocess.py
   longitract/diffusion/quality.py
   longitract/diffusion/shell_alignment.py
   longitract/diffusion/shells.py
   longitract/diffusion/smoothed.py
+  longitract/diffusion/susceptibility.py
   longitract/diffusion/tensor.py
   longitract/diffusion/unwarp.py
   longitract/diffusion/voxels.py
   longitract/io/__init__.py
+  longitract/io/bids.py
+  longitract/io/bids_sessions.py
   longitract/io/bundles.py
   longitract/io/delimited.py
   longitract/io/dicom.py
@@ -57,13 +68,16 @@ set(ENGINE_SCRIPTS
   longitract/io/limits.py
   longitract/io/names.py
   longitract/io/nifti.py
+  longitract/io/norm.py
   longitract/io/nrrd_images.py
   longitract/io/number_rows.py
   longitract/io/phase.py
   longitract/io/polydata.py
   longitract/io/profile_rows.py
+  longitract/io/recipes.py
   longitract/io/records.py
   longitract/io/rois.py
+  longitract/io/scan_table.py
   longitract/io/scans.py
   longitract/io/sidecars.py
   longitract/io/spelling.py
@@ -75,6 +89,7 @@ set(ENGINE_SCRIPTS
   longitract/io/text.py
   longitract/io/transforms.py
   longitract/io/trx.py
+  longitract/io/visits.py
   longitract/io/voxels.py
   longitract/phantom/__init__.py
   longitract/phantom/anatomy.py
@@ -98,6 +113,7 @@ set(ENGINE_SCRIPTS
   longitract/registration/__init__.py
   longitract/registration/agreement.py
   longitract/registration/foreground.py
+  longitract/registration/level.py
   longitract/registration/methods.py
   longitract/registration/options.py
   longitract/registration/pair.py
@@ -116,29 +132,72 @@ set(ENGINE_SCRIPTS
   longitract/registration/template.py
   longitract/registration/warp.py
   longitract/report/__init__.py
+  longitract/report/findings.py
+  longitract/report/page.py
+  longitract/report/person.py
+  longitract/report/person_figures.py
+  longitract/report/pictures.py
+  longitract/report/preprocess_figures.py
+  longitract/report/stats_figures.py
+  longitract/report/stats_figures_alignment.py
+  longitract/report/stats_figures_groups.py
   longitract/report/style.py
+  longitract/report/tract_views.py
   longitract/slicerui/__init__.py
   longitract/slicerui/bundles.py
   longitract/slicerui/colours.py
+  longitract/slicerui/demo.py
   longitract/slicerui/installer.py
   longitract/slicerui/job.py
+  longitract/slicerui/loading_tasks.py
   longitract/slicerui/parameters.py
+  longitract/slicerui/person_tasks.py
   longitract/slicerui/plots.py
   longitract/slicerui/process.py
+  longitract/slicerui/profile_records.py
   longitract/slicerui/regions.py
+  longitract/slicerui/registration_tasks.py
   longitract/slicerui/tables.py
   longitract/slicerui/transfer.py
   longitract/slicerui/volumes.py
   longitract/slicerui/widgets.py
   longitract/slicerui/worker.py
   longitract/stats/__init__.py
+  longitract/stats/aligned.py
+  longitract/stats/analysis.py
+  longitract/stats/anomalies.py
+  longitract/stats/calibration.py
   longitract/stats/change.py
+  longitract/stats/correction.py
+  longitract/stats/design.py
+  longitract/stats/groups.py
+  longitract/stats/linear.py
+  longitract/stats/normative.py
+  longitract/stats/own_nodes.py
   longitract/stats/scans.py
+  longitract/stats/scoring.py
+  longitract/stats/spread.py
   longitract/study/__init__.py
+  longitract/study/align.py
   longitract/study/fingerprint.py
+  longitract/study/layout.py
   longitract/study/metrics.py
+  longitract/study/node_tables.py
+  longitract/study/painting.py
+  longitract/study/plan.py
+  longitract/study/preprocess.py
+  longitract/study/profile.py
   longitract/study/register.py
+  longitract/study/run.py
   longitract/study/series.py
+  longitract/study/settings.py
+  longitract/study/stats.py
+  longitract/study/stats_figures.py
+  longitract/study/subject.py
+  longitract/study/subject_files.py
+  longitract/study/subject_task.py
+  longitract/study/tracts.py
+  longitract/study/visit.py
   longitract/study/workers.py
   longitract/study/workspace.py
   longitract/tracts/__init__.py
@@ -154,7 +213,15 @@ set(ENGINE_SCRIPTS
   )
 
 set(ENGINE_RESOURCES
+  pyproject.toml
   longitract/py.typed
+  longitract/report/templates/base.html
+  longitract/report/templates/checks.html
+  longitract/report/templates/methods.html
+  longitract/report/templates/parts.html
+  longitract/report/templates/person.html
+  longitract/report/templates/report.css
+  longitract/report/templates/study.html
   longitract/tracts/data/cst.toml
   longitract/tracts/data/forceps_minor.toml
   longitract/tracts/data/ifof.toml

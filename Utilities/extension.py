@@ -43,7 +43,9 @@ _ZIP_DATE = (2020, 1, 1, 0, 0, 0)
 
 def shipped_files(folder: str) -> list[Path]:
     """The files of a module's folder or of the engine that an installation needs."""
-    return sorted(
+    # The installer takes its list of packages from pyproject.toml.
+    beside = [ROOT / "pyproject.toml"] if folder == "longitract" else []
+    return beside + sorted(
         (
             path
             for path in (ROOT / folder).rglob("*")

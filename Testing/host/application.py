@@ -102,9 +102,18 @@ class qSlicerMainWindow(QtWidgets.QMainWindow):
         row.addWidget(self._viewport, 1)
         self.resize(1280, 800)
         self.show()
+        layout.layoutLogic().GetLayoutNode().AddObserver("ModifiedEvent", self._size_views, -1.0)
 
     def moduleSelector(self):
         return self._selector
+
+    def resizeEvent(self, event):
+        self._size_views()
+
+    def _size_views(self, *event):
+        for node, place in self._layout._places(self._viewport.rect()):
+            if node and (view := self._layout._views.get(node.GetSingletonTag())):
+                view.resize(place.width() - 2, place.height() - 2)
 
     def _picture(self):
         picture = self.grab().toImage()

@@ -101,6 +101,10 @@ class ctkCollapsibleGroupBox(QtWidgets.QGroupBox, _Folding):
         self.setChecked(not self.collapsed)
         self._fold()
 
+    def paintEvent(self, event):
+        arrow = "▸" if self.collapsed else "▾"
+        QtGui.QPainter(self).drawText(4, 14, f"{arrow} {self.title().replace('&&', '&')}")
+
 
 class ctkSliderWidget(QtWidgets.QWidget):
     _STEPS = 1000

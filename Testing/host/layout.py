@@ -109,7 +109,7 @@ class qSlicerLayoutManager(QtCore.QObject):
     def _places(self, area):
         """Each view node of the current layout, with its part of the QRect `area`."""
         description = self._logic.GetLayoutNode().GetCurrentLayoutDescription()
-        return list(_places(ElementTree.fromstring(description), area))
+        return list(_places(ElementTree.fromstring(description or "<layout/>"), area))
 
 
 def _places(element, area):

@@ -24,6 +24,7 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
 
     currentNodeChanged = HostSignal("currentNodeChanged(vtkMRMLNode*)", "currentNodeChanged(bool)")
     currentNodeIDChanged = HostSignal("currentNodeIDChanged(QString)")
+    nodeActivated = HostSignal("nodeActivated(vtkMRMLNode*)")
     nodeTypes = stored([], "_refill")
     hideChildNodeTypes = stored([], "_refill")
     showChildNodeTypes = stored(True, "_refill")
@@ -48,6 +49,9 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
         )
         self._combo.currentIndexChanged.connect(
             lambda index: self.setCurrentNodeID(self._combo.itemData(index))
+        )
+        self._combo.activated.connect(
+            lambda index: emit(self, "nodeActivated(vtkMRMLNode*)", self._current)
         )
         filled_with(self, self._combo)
         self.setEnabled(False)
@@ -112,7 +116,9 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
         if self._current in nodes:
             self._select(self._current)
         else:
-            self._select(nodes[0] if nodes and not self.noneEnabled else None)
+            # When its node goes, a QComboBox moves on to a neighbour rather than to None.
+            moves_on = self._current is not None or not self.noneEnabled
+            self._select(nodes[0] if nodes and moves_on else None)
 
     def _select(self, node):
         with QtCore.QSignalBlocker(self._combo):

@@ -60,6 +60,11 @@ def _parameter_count(slot):
     return function.__code__.co_argcount - inspect.ismethod(slot)
 
 
+def _meta(target):
+    # Not target.metaObject(): PySide6 would invalidate the class's own when `target` is deleted.
+    return type(target).staticMetaObject
+
+
 def _slots(target, signature):
     signature = QtCore.QMetaObject.normalizedSignature(signature).data().decode()
     known = vars(target).setdefault("_slots", {})
@@ -67,7 +72,7 @@ def _slots(target, signature):
         slots = []
         declared = getattr(type(target), signature.partition("(")[0], None)
         if not (isinstance(declared, HostSignal) and signature in declared.signatures):
-            if target.metaObject().indexOfSignal(signature) < 0:
+            if _meta(target).indexOfSignal(signature) < 0:
                 raise AttributeError(f"{type(target).__name__} has no signal {signature}")
             count = 0 if signature.endswith("()") else signature.count(",") + 1
             QtCore.QObject.connect(target, QtCore.SIGNAL(signature), _relay(slots, count))
@@ -101,7 +106,7 @@ def _bound_signal(owner, name, declared):
     if isinstance(declared, HostSignal):
         signatures = declared.signatures
     else:
-        meta = owner._target.metaObject()
+        meta = _meta(owner._target)
         methods = (meta.method(index) for index in range(meta.methodCount()))
         named = [m.methodSignature().data().decode() for m in methods if m.name() == name.encode()]
         signatures = named * 2 if name in OVERLOADED_IN_QT5 else [max(named, key=len)]
@@ -113,7 +118,7 @@ def _bound_signal(owner, name, declared):
 def _meta_property(target, name):
     if not isinstance(target, QtCore.QObject) or name == "singleShot":
         return None
-    meta = target.metaObject()
+    meta = _meta(target)
     index = meta.indexOfProperty(name)
     if index < 0 and name == "name":
         index = meta.indexOfProperty("objectName")

@@ -1,6 +1,6 @@
 """Slicer's own 3D and slice views, rendered off screen, with a mouse."""
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 import slicer
@@ -58,12 +58,13 @@ class View:
         self.renderer = vtk.vtkRenderer()
         self.resize(400, 400)
         node.SetMappedInLayout(1)
+        # Some displayable managers know only the nodes that are added after them.
+        self._interactor = self._start()
 
     def resize(self, width, height):
         self.size = (width, height)
 
-    @cached_property
-    def _interactor(self):
+    def _start(self):
         self._window = offscreen_window()
         self._window.SetSize(*self.size)
         interactor = vtk.vtkGenericRenderWindowInteractor()

@@ -29,7 +29,7 @@ def main(tours):
                 small = (
                     Image.open(whole)
                     .convert("RGB")
-                    .quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE)
+                    .quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
                 )
                 small.save(FOLDER / f"{tour}-{name}.png", optimize=True)
                 print(f"Resources/Screenshots/{tour}-{name}.png")

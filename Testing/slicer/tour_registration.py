@@ -4,7 +4,6 @@
 def take(host, shot):
     panel = host.open("TransitiveRegistration")
     ui = panel.ui
-    shot("start")
     host.click(ui.demoButton)
     host.wait_until(lambda: not panel.busy)
     shot("visits")

@@ -21,10 +21,12 @@ from TransitiveRegistrationLib.settings import SHORT_METHOD_NAMES
 from TransitiveRegistrationLib.visits import Visit
 
 _CHARTS = {
-    "Discrepancy": "\N{GREEK SMALL LETTER ETA} (mm)",
+    "Discrepancy": "eta (mm)",
     "Similarity": "Similarity",
     "Turn to the first visit": "Degrees",
 }
+# Keeps rounding error, such as the transitive eta, from filling a plot.
+_SMALLEST_SPAN = 1e-3
 # The methods' curves nearly coincide, so each has its own stroke.
 _STROKES = dict(zip(Method, ("solid", "dash", "dot"), strict=True))
 
@@ -152,6 +154,7 @@ class LiveRun:
         for chart, (title, unit), lines in zip(self._charts, _CHARTS.items(), curves, strict=True):
             if slicer.mrmlScene.IsNodePresent(chart):
                 plots.draw_chart(chart, lines, title=title, x_title="Iteration", y_title=unit)
+                _leaveRoomForLegend(chart, lines)
 
     def _methodLines(self, key: str) -> list[plots.Line]:
         return [
@@ -177,6 +180,15 @@ class LiveRun:
             )
             for number, label in enumerate(self._labels[1:], 1)
         ]
+
+
+def _leaveRoomForLegend(chart: Any, lines: Sequence[plots.Line]) -> None:
+    """The legend lies at the top right, just where rising curves end."""
+    values = [value for line in lines for value in line.y if np.isfinite(value)]
+    low, high = min(values, default=0), max(values, default=0)
+    span = max(high - low, _SMALLEST_SPAN)
+    chart.SetYAxisRangeAuto(False)
+    chart.SetYAxisRange(low - 0.05 * span, low + 1.4 * span)
 
 
 def _addTransform(name: str) -> Any:

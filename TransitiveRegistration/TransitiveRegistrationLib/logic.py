@@ -189,7 +189,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         with slicer.util.NodeModify(self.getParameterNode()):
             self.setVisits([*self.visits(), *nodes])
             for node, visit in zip(nodes, loaded, strict=True):
-                self.series.of(node).setDetails(date=visit.date and f"{visit.date:%Y-%m-%d}")
+                self.series.of(node).setDetails(date=visit.date and f"{visit.date:%Y-%m-%d}", reverse=visit.reverse)
         return nodes
 
     def _storeRegions(self, columns: dict[str, Any]) -> Any:

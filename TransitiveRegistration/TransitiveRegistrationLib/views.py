@@ -15,6 +15,7 @@ from longitract.slicerui.volumes import image_from_node
 _PLOT_VIEWS = ("PlotView1", "PlotView2", "PlotView3")
 _CHECKER_MM = 24.0
 _FLICKER_MS = 500
+_LAYOUT_MS = 100
 
 
 def showVolumes(background: Any, foreground: Any = None, opacity: float = 0.5) -> None:
@@ -35,6 +36,8 @@ def showCharts(charts: Sequence[Any]) -> None:
     layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
     if layout is not None:
         layout.SetViewArrangement(layout.SlicerLayoutThreeOverThreePlotView)
+    # The slice views get their new size only when the window has been laid out.
+    qt.QTimer.singleShot(_LAYOUT_MS, fitSlices)
     for tag, chart in zip(_PLOT_VIEWS, charts, strict=False):
         if view := slicer.mrmlScene.GetSingletonNode(tag, "vtkMRMLPlotViewNode"):
             view.SetPlotChartNodeID(chart.GetID())

@@ -131,7 +131,7 @@ class Series:
 
     def setReverse(self, volume: Any, path: str | Path | None) -> None:
         """Give a visit the file of its reversed phase-encoding scan, or None."""
-        self.of(volume).setDetails(reverse=str(Path(path).absolute()) if path else None)
+        self.of(volume).setDetails(reverse=str(path) if path else None)
         self._node.Modified()
 
 

@@ -33,7 +33,7 @@ class VisitsSection:
         ):
             panel.onUserChange(button, "clicked()", action)
         panel.onUserChange(ui.visitsTable, "cellChanged(int,int)", self.onRename)
-        panel.onUserChange(ui.maskSelector, "currentNodeIDChanged(QString)", self.onMask)
+        panel.onUserChange(ui.maskSelector, "nodeActivated(vtkMRMLNode*)", self.onMask)
         panel.onUserChange(ui.reversePath, "currentPathChanged(QString)", self.onReverse)
         ui.visitsTable.connect("itemSelectionChanged()", panel.update)
         ui.sceneSelector.connect("currentNodeIDChanged(QString)", panel.requestUpdate)
@@ -97,7 +97,7 @@ class VisitsSection:
 
     def onMask(self) -> None:
         """Give the selected visit the chosen mask."""
-        if self._selected() is not None and not self._panel.busy:
+        if self._selected() is not None:
             with self.status.showing_errors():
                 self._logic.setMask(self._selected(), self._ui.maskSelector.currentNode())
 

@@ -41,11 +41,7 @@ class TransitiveRegistrationWidget(ScriptedLoadableModuleWidget, VTKObservationM
         self.registration = RegisterSection(self)
         self.results = ResultsSection(self)
         self.regions = RegionsSection(self)
-        scene = slicer.mrmlScene
-        self.addObserver(scene, scene.StartCloseEvent, self.onSceneClosing)
-        self.addObserver(scene, scene.EndImportEvent, self.onSceneImported)
-        for event in (scene.EndCloseEvent, scene.EndBatchProcessEvent, scene.NodeRemovedEvent):
-            self.addObserver(scene, event, self.requestUpdate)
+        self._observeState()
         self.onSceneImported()
         self.update()
 
@@ -114,11 +110,14 @@ class TransitiveRegistrationWidget(ScriptedLoadableModuleWidget, VTKObservationM
         self.requestUpdate()
 
     def _observeState(self) -> None:
-        self.removeObservers(self._onStateChanged)
+        # All at once: removing observers by method would leave deleted scans held in memory.
+        self.removeObservers()
+        scene = slicer.mrmlScene
+        self.addObserver(scene, scene.StartCloseEvent, self.onSceneClosing)
+        self.addObserver(scene, scene.EndImportEvent, self.onSceneImported)
+        for event in (scene.EndBatchProcessEvent, scene.NodeRemovedEvent):
+            self.addObserver(scene, event, self.requestUpdate)
         for node in (self.logic.getParameterNode(), *self.logic.visits()):
-            self.addObserver(node, vtk.vtkCommand.ModifiedEvent, self._onStateChanged)
+            self.addObserver(node, vtk.vtkCommand.ModifiedEvent, self.requestUpdate)
         for node in self.logic.visits():
-            self.addObserver(node, node.TransformModifiedEvent, self._onStateChanged)
-
-    def _onStateChanged(self, caller: Any, event: Any) -> None:
-        self.requestUpdate()
+            self.addObserver(node, node.TransformModifiedEvent, self.requestUpdate)

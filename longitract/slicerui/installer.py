@@ -4,6 +4,7 @@ import importlib
 import io
 import subprocess
 import tempfile
+import tomllib
 from contextlib import redirect_stdout
 from importlib import metadata
 from pathlib import Path
@@ -11,34 +12,26 @@ from pathlib import Path
 import qt
 import slicer
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 from packaging.version import InvalidVersion, Version
 
 from longitract.core.errors import Cancelled, LongiTractError
+from longitract.slicerui.process import PACKAGE_PARENT
 
 # Slicer is built against its own copies of these, so they are never installed or replaced.
 SLICERS_OWN = ("numpy", "scipy", "SimpleITK", "vtk")
 
-# The other dependencies of pyproject.toml, which an installed extension does not include.
-REQUIREMENTS = (
-    "dcm2niix>=1.0.20250506",
-    "dipy>=1.11",
-    "Jinja2>=3.1",
-    "joblib>=1.4",
-    "matplotlib>=3.9",
-    "nibabel>=5.3",
-    "nilearn>=0.12",
-    "pandas>=2.2",
-    "pynrrd>=1.1",
-    "rich>=13",
-    "threadpoolctl>=3.5",
-    "trx-python>=0.3",
-    "typer>=0.16",
-)
+
+def requirements() -> list[str]:
+    """The other dependencies in pyproject.toml, which is installed beside the package."""
+    project = tomllib.loads((PACKAGE_PARENT / "pyproject.toml").read_text("utf-8"))["project"]
+    own = set(map(canonicalize_name, SLICERS_OWN))
+    return [text for text in project["dependencies"] if canonicalize_name(Requirement(text).name) not in own]
 
 
 def missing_requirements() -> list[str]:
     """The requirements that Slicer's Python does not meet."""
-    return [text for text in REQUIREMENTS if not _is_met(Requirement(text))]
+    return [text for text in requirements() if not _is_met(Requirement(text))]
 
 
 def ensure_packages(*, ask: bool = True) -> None:
@@ -66,12 +59,12 @@ def constraints() -> list[str]:
     return [f"{name}=={version}" if version else f"{name}<0" for name, version in versions.items()]
 
 
-def _install(requirements: list[str]) -> None:
+def _install(missing: list[str]) -> None:
     with tempfile.TemporaryDirectory(dir=slicer.app.temporaryPath) as folder:
         pins = Path(folder, "constraints.txt")
         pins.write_text("\n".join(constraints()) + "\n", "ascii")
         try:
-            _run_pip([*requirements, "--only-binary", ":all:", "--constraint", str(pins)])
+            _run_pip([*missing, "--only-binary", ":all:", "--constraint", str(pins)])
         except subprocess.CalledProcessError as error:
             raise LongiTractError(
                 "The Python packages could not be installed; the installation log gives pip's "
@@ -126,6 +119,8 @@ class _LogWindow(io.StringIO):
 
 
 def _is_met(requirement: Requirement) -> bool:
+    if requirement.marker and not requirement.marker.evaluate():
+        return True
     version = _installed_version(requirement.name)
     return version is not None and requirement.specifier.contains(version, prereleases=True)
 

@@ -196,6 +196,8 @@ class Job:
         slicer.app.disconnect("aboutToQuit()", self.cancel)
         if self._process is not None:
             self._process.stop()
+        # Slicer may be quitting, in which case there is no later turn.
+        shutil.rmtree(self._folder, ignore_errors=True)
         listeners, self._end_listeners, self._progress_listeners = self._end_listeners, [], []
         for listener in listeners:
             listener(self)

@@ -11,10 +11,13 @@ from longitract.core.image import Image
 from longitract.core.notices import collect_warnings, warn
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.scan import DiffusionScan
+from longitract.io.bids import find_study, is_study
+from longitract.io.dicom import diffusion_series
 from longitract.io.files import split_name
 from longitract.io.image_files import is_dicom_source
 from longitract.io.names import natural_key, visit_order
 from longitract.io.scans import inspect_scan, read_scan
+from longitract.io.visits import read_runs
 from longitract.registration.foreground import main_contrast
 
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mgz")
@@ -30,6 +33,7 @@ class LoadedVisit:
     label: str
     scan: Image | DiffusionScan
     date: datetime | None = None
+    reverse: str | None = None
 
 
 def read_visits(
@@ -57,6 +61,8 @@ def read_folder(folder: str, *, progress: Progress = silent) -> list[LoadedVisit
             f"{folder}: holds the scans of {len(people)} people. Choose one person's folder, "
             f"such as {min(people)}."
         )
+    if is_study(root):
+        return _read_bids(root, progress)
     paths = _best_files(files) or _dicom_series(root)
     if not paths:
         raise InputError(
@@ -74,6 +80,21 @@ def simulate_demo(*, progress: Progress = silent) -> list[LoadedVisit]:
     for done, visit in enumerate(planted):
         progress(Event("Simulating the demo scans", done, len(planted)))
         visits.append(LoadedVisit(f"Demo visit {visit.session}", visit.scan()))
+    return visits
+
+
+def _read_bids(folder: Path, progress: Progress) -> list[LoadedVisit]:
+    """As the command line reads it: a session's runs joined, and its reversed scan found."""
+    study, visits = find_study(folder), []
+    if not study.visits:
+        raise InputError(" ".join(problem.message for problem in study.problems))
+    for problem in study.problems:
+        warn(f"Left out {problem.message}")
+    for done, visit in enumerate(study.visits):
+        label = f"{visit.subject} {visit.session}"
+        progress(Event(f"Reading {label}", done, len(study.visits)))
+        reverse = str(visit.reverse.absolute()) if visit.reverse else None
+        visits.append(LoadedVisit(label, _for_scene(read_runs(visit.runs)), visit.date, reverse))
     return visits
 
 
@@ -96,8 +117,6 @@ def _best_files(files: Sequence[Path]) -> list[str]:
 
 def _dicom_series(folder: Path) -> list[str]:
     """Visits reuse series numbers, so each folder that holds DICOM files is converted alone."""
-    from longitract.io.dicom import diffusion_series
-
     entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
     if any(
         path.is_file() and path.name != "DICOMDIR" and is_dicom_source(path) for path in entries

@@ -45,7 +45,8 @@ class WorkerProcess:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=subprocess.STDOUT,
-                env={**os.environ, "PYTHONUTF8": "1", "MPLBACKEND": "agg"},
+                # Scratch files, such as converted DICOM, then go with the folder even after Cancel.
+                env={**os.environ, "TMPDIR": str(folder), "PYTHONUTF8": "1", "MPLBACKEND": "agg"},
                 startupinfo=_without_console_window(),
             )
 

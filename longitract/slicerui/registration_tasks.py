@@ -138,6 +138,11 @@ def _corrected(visit: VisitInput, progress: Progress) -> Scan:
     def named(event: Event) -> None:
         progress(Event(f"{event.stage} ({visit.scan.name})", event.done, event.total))
 
+    if visit.reverse and visit.phase_axis is None and visit.scan.acquisition.phase_axis is None:
+        raise InputError(
+            f"{visit.scan.name}: its phase-encoding axis is not recorded, and the reversed scan "
+            "needs it. Choose the phase axis under Advanced."
+        )
     reverse = read_reverse(visit.reverse) if visit.reverse else None
     return preprocess(visit.scan, reverse=reverse, phase_axis=visit.phase_axis, progress=named).scan
 
