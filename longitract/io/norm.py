@@ -46,7 +46,7 @@ def read_norm(path: StrPath) -> Norm:
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(
-            f"{path}: is not an intact norm ({cause}). Use a norm.json that `longitract stats` wrote."
+            f"{path}: is not an intact norm ({cause}). Use one that `longitract stats` wrote."
         ) from error
 
 

@@ -43,9 +43,9 @@ class Variation:
 
     warp: float = 0.035  # of the tract's length
     level: float = 0.03
-    local: float = 0.04
+    local: float = 0.06
     noise: float = 0.025
-    coherence: float = 0.012
+    fanning: float = 3.0  # how many times as much 1 - FFD varies as FA
     course_rad: float = 0.08
     head_turn_rad: float = 0.15
 
@@ -111,7 +111,7 @@ class _Draw:
         md = self._tissue(place, 0.78e-3, 0.04, 0.6) * (1 + fa_loss / 3)
         excess = fa / np.sqrt(3 - 2 * fa**2)  # a cylindrical tensor of this FA and MD
         scalars = {"fa": fa, "md": md, "ad": md * (1 + 2 * excess), "rd": md * (1 - excess)}
-        fanning = self._tissue(place, 0.06, 0.3, self.size.coherence / 0.06 / 0.055)
+        fanning = self._tissue(place, 0.06, 0.3, self.size.fanning)
         ffd = (1 - fanning) * (1 - coherence_loss)
         columns = self._geometry(shape, place) | {"ffd": ffd, "true_place": place}
         for name, values in scalars.items():

@@ -83,7 +83,7 @@ def align_tract(
         targets = mean_of_others(people, members)[owner]
         reference = _mean_reference(people[members], guide, _arcs(tract, start, counted))
     else:
-        targets = _as_curves(reference)[np.zeros(len(owner), int)]
+        targets = Curves.of(reference)[np.zeros(len(owner), int)]
 
     shifts, outlier = np.zeros(len(owner)), np.zeros(len(owner), bool)
     if method.name == "fmm":
@@ -155,7 +155,7 @@ def _reversed(curves: Curves, reference: Reference | None, counted: Array) -> Ar
 
     everyone = np.zeros(len(curves), int)
     if reference is not None:
-        return against(_as_curves(reference)[everyone])
+        return against(Curves.of(reference)[everyone])
     if curves.points is None:
         return against(curves.mean_by((~counted).astype(int), 2)[everyone])
     backwards = against(curves[everyone + _most_complete(curves, counted)])
@@ -201,9 +201,3 @@ def _people(curves: Curves, owner: Array, members: Array, method: Method) -> Cur
 def _mean_reference(people: Curves, guide: str, arc_mm: Array) -> Reference:
     points = None if people.points is None else known_mean(people.points)
     return Reference(guide, known_mean(people.vectors), points, arc_mm)
-
-
-def _as_curves(reference: Reference) -> Curves:
-    return Curves(
-        reference.vectors[None], None if reference.points is None else reference.points[None]
-    )

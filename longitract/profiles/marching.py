@@ -54,7 +54,8 @@ def match_nodes(references: Array, profiles: Array, *, stiffness: float = STIFFN
     def match(start: int) -> list[Array]:
         batch = slice(start, start + size)
         cost = inverse_speed(references[batch], profiles[batch], stiffness)
-        return [_read_path(*path, np.arange(nodes)) for path in _by_pair(cost)]
+        paths = np.moveaxis(backtrack(arrival_times(cost)), 2, 0)
+        return [_read_path(s1, s2, np.arange(nodes)) for s1, s2 in paths]
 
     batches = thread_map(match, range(0, pairs, size))
     return np.array([row for batch in batches for row in batch]).reshape(pairs, nodes)
@@ -115,10 +116,6 @@ def backtrack(times: Array) -> Array:
         bounds = max(0, diagonal - 1 - last), min(diagonal - 1, last)
         s1[diagonal - 1] = np.clip(s1[diagonal] - step, *bounds)
     return np.stack([s1, np.arange(2 * last + 1)[:, None] - s1])
-
-
-def _by_pair(cost: Array) -> Array:
-    return np.moveaxis(backtrack(arrival_times(cost)), 2, 0)
 
 
 def _read_path(known: Array, wanted: Array, at: Array) -> Array:

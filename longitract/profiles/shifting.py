@@ -23,7 +23,7 @@ _FLAT = 1e-10
 _CLEARLY_BETTER = 0.25
 # Shifts this near a whole number are whole, so that rounding does not cost a node at each end.
 _WHOLE = 0.01
-# A slope that both share is a landmark, so trends are removed only where that fits this much better.
+# A slope that both share is a landmark, so trends go only where that fits this many times better.
 _TREND_PRICE = 4.0
 _TEMPLATE_ROUNDS = 2
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from longitract.core.arrays import Array, lengths
+from longitract.core.norm import Reference
 from longitract.core.profile import FFDD_SUFFIX, NORMAL_COLUMNS, POINT_COLUMNS, Profile
 from longitract.profiles.sampling import mean_by, sample
 
@@ -24,6 +25,12 @@ class Curves:
 
     vectors: Array
     points: Array | None
+
+    @classmethod
+    def of(cls, reference: Reference) -> Curves:
+        """A reference as one row."""
+        points = None if reference.points is None else reference.points[None]
+        return cls(reference.vectors[None], points)
 
     def __len__(self) -> int:
         return len(self.vectors)

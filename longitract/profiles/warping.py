@@ -36,8 +36,8 @@ def warp_to(curves: Curves, targets: Curves, *, stiffness: float = STIFFNESS) ->
 def matched_features(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
     """What the dissimilarity map compares: the targets' features, then the curves'.
 
-    Along a bend a slide looks like a turn of the head. So the frame is fitted to nodes first matched
-    by size alone, which no turn can change.
+    Along a bend a slide looks like a turn of the head. So the frame is fitted to nodes first
+    matched by size alone, which no turn can change.
     """
     wanted, sizes = targets.sizes[..., None], curves.sizes[..., None]
     if min(curves.vectors.shape[2], targets.vectors.shape[2]) == 1:

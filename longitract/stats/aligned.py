@@ -12,8 +12,11 @@ from longitract.core.notices import warn
 from longitract.core.profile import ID_COLUMNS, NORMAL_COLUMNS
 from longitract.core.progress import Event, Progress, silent
 from longitract.profiles.group_alignment import Alignment, Method, align_tract
+from longitract.profiles.marching import Matching, align_pair
 from longitract.profiles.sampling import known_mean, known_sd, ratio, sample
-from longitract.stats.scans import NodeTable, Scans, joined, long_table, name_some
+from longitract.profiles.tract_set import Curves
+from longitract.profiles.warping import matched_features
+from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table, name_some
 
 ALIGNMENT_COLUMNS = (*ID_COLUMNS, "source_node")
 _SHIFT_COLUMNS = (*ID_COLUMNS[:3], "shift_nodes", "shift_mm", "outlier", "reversed")
@@ -50,7 +53,7 @@ def align_table(
         raise InputError(f"An overlap of {overlap:g} is not a share. Give one above 0, up to 1.")
     table = NodeTable(nodes)
     table.require([metric] if metric else [])
-    parts: list[list[pd.DataFrame]] = []
+    parts: list[list[Rows]] = []
     for done, tract in enumerate(table.tracts()):
         progress(Event("Aligning", done, len(table.tract_names), {"tract": tract.name}))
         guide = metric or tract.default_guide()
@@ -67,6 +70,21 @@ def align_table(
         joined(scans, _SHIFT_COLUMNS),
         joined(effects, _EFFECT_COLUMNS),
     )
+
+
+def example_matching(
+    nodes: pd.DataFrame, guide: str, method: Method
+) -> tuple[str, Matching, Array, Array]:
+    """One tract's first scan against the reference: its name, the matching, and both profiles."""
+    table = NodeTable(nodes)
+    tract = next(table.tracts())
+    alignment = align_tract(tract, table.scans.person, method, guide=guide)
+    row = np.array([tract.has(guide).argmax()])
+    own = tract.curves(guide)[row].at(alignment.start[row], alignment.backwards[row])
+    reference = Curves.of(alignment.reference)
+    wanted, found = matched_features(own, reference, method.stiffness)
+    matching = align_pair(wanted[0], found[0], stiffness=method.stiffness)
+    return table.scans.labels(row)[0], matching, reference.sizes[0], own.sizes[0]
 
 
 def check_method(method: Method) -> None:
@@ -92,7 +110,7 @@ def warn_about(alignment: Alignment, scans: Scans, method: Method) -> None:
     }
     for what, flagged in cases.items():
         if flagged.any():
-            names = name_some([scans.label(row) for row in np.flatnonzero(flagged)], most=50)
+            names = name_some(scans.labels(flagged), most=50)
             warn(f"{tract.name}: these profiles {what}: {names}.")
 
 
@@ -110,9 +128,7 @@ def _overlap(alignment: Alignment, share: float) -> slice:
     return slice(kept[0], kept[-1] + 1)
 
 
-def _tables(
-    alignment: Alignment, table: NodeTable, kept: slice, method: Method
-) -> list[pd.DataFrame]:
+def _tables(alignment: Alignment, table: NodeTable, kept: slice, method: Method) -> list[Rows]:
     tract, guide = alignment.tract, alignment.reference.guide
     rows = np.flatnonzero(tract.counts)
     who = {**table.scans.identifiers(rows), "tractID": tract.name}
@@ -142,7 +158,7 @@ def _tables(
 
 
 def _effect(before: Array, after: Array) -> dict[str, Array]:
-    columns = {}
+    columns: Rows = {}
     for when, values in (("before", before), ("after", after)):
         columns |= {f"mean_{when}": known_mean(values), f"sd_{when}": known_sd(values)}
     old, new = columns["mean_before"], columns["mean_after"]

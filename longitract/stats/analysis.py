@@ -21,7 +21,7 @@ from longitract.stats.aligned import ALIGNMENT_COLUMNS, check_method, warn_about
 from longitract.stats.change import CHANGE_COLUMNS, change_table
 from longitract.stats.design import Design, make_design
 from longitract.stats.linear import PERMUTATIONS, SEED, fdr
-from longitract.stats.scans import NodeTable, joined, long_table, name_some
+from longitract.stats.scans import NodeTable, Rows, joined, long_table, name_some
 
 TABLES = {
     "stretches": anomalies.STRETCH_COLUMNS,
@@ -39,7 +39,7 @@ TABLES = {
     "tract_tests": groups.TRACT_TEST_COLUMNS,
 }
 
-_Parts = dict[str, list[pd.DataFrame]]
+_Parts = dict[str, list[Rows]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +107,15 @@ def analyse(
             norm = scorer.norm(settings or {})
             normative.warn_about_norm(norm, table.tract_names, settings or {})
             _tabulate_scores(parts, scorer, norm, design, alpha)
-        if table.scans.visit.any():
-            options: dict[str, Any] = {"align": method.name != "none", "all_pairs": all_pairs}
-            parts["change"] = [
-                change_table(nodes, metrics=chosen, stiffness=method.stiffness, **options)
-            ]
         tables = {name: joined(parts.pop(name, []), columns) for name, columns in TABLES.items()}
+        if table.scans.visit.any():
+            tables["change"] = change_table(
+                nodes,
+                metrics=chosen,
+                all_pairs=all_pairs,
+                align=method.name != "none",
+                stiffness=method.stiffness,
+            )
         tables["tract_tests"]["p_fdr"] = fdr(tables["tract_tests"]["p"].to_numpy(float))
         order = ["p_person", "p_fwe"]
         tables["stretches"] = tables["stretches"].sort_values(order, ignore_index=True)
@@ -163,7 +166,7 @@ def _choose_method(align: str | None, stiffness: float, norm: Norm | None) -> Me
 
 
 def _warn_missing(tract: TractSet, table: NodeTable) -> None:
-    if lacking := [table.scans.label(row) for row in np.flatnonzero(~tract.present)]:
+    if lacking := table.scans.labels(~tract.present):
         warn(f"{tract.name} is missing for {name_some(lacking)}; their results are left empty.")
 
 
@@ -176,7 +179,7 @@ def _test_tract(
     method: Method,
     permutations: int,
 ) -> None:
-    """The tests between people, on a reference that knows no labels, so that they may be shuffled."""
+    """The tests between people, on a reference blind to the labels that they shuffle."""
     scans, grouped = table.scans, design.controls.any() or design.cases.any()
     own = {"group": design.groups[scans.person, None], "quality": table.quality(tract)[:, None]}
     for metric in metrics:

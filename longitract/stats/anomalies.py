@@ -5,14 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from longitract.core.arrays import Array
 from longitract.core.norm import LEVEL
 from longitract.core.profile import POINT_COLUMNS
 from longitract.profiles.group_alignment import Alignment
 from longitract.profiles.tract_set import MNI_COLUMNS
-from longitract.stats.scans import Scans, long_table
+from longitract.stats.scans import Rows, Scans, long_table
 from longitract.stats.scoring import Score
 from longitract.stats.spread import NO_TRACT, NO_VALUE, prediction_p, why_missing, z_score
 
@@ -105,7 +104,7 @@ class Finding:
         return reason
 
 
-def node_rows(finding: Finding) -> pd.DataFrame:
+def node_rows(finding: Finding) -> Rows:
     """A row for each scan and node."""
     tract, score = finding.tract, finding.score
     by_node = {
@@ -131,7 +130,7 @@ def node_rows(finding: Finding) -> pd.DataFrame:
     )
 
 
-def summary_rows(finding: Finding) -> pd.DataFrame:
+def summary_rows(finding: Finding) -> Rows:
     """A row for each scan, at its node of strongest evidence."""
     rows, tract = finding.rows, finding.tract
     reasons = finding.reasons()
@@ -154,14 +153,14 @@ def summary_rows(finding: Finding) -> pd.DataFrame:
     )
 
 
-def stretch_rows(finding: Finding, alpha: float) -> pd.DataFrame:
+def stretch_rows(finding: Finding, alpha: float) -> Rows:
     """A row for each run of nodes with p_fwe below `alpha` on one side of the norm."""
     side = np.where(finding.p_fwe < alpha, np.sign(finding.z), 0)
     padded = np.pad(side, ((0, 0), (1, 1)))
     rows, starts = np.nonzero((side != 0) & (side != padded[:, :-2]))
     ends = np.nonzero((side != 0) & (side != padded[:, 2:]))[1]
     if not len(rows):
-        return pd.DataFrame()
+        return {}
     node = np.arange(side.shape[1])
     inside = (node >= starts[:, None]) & (node <= ends[:, None])
     peaks = np.where(inside, np.abs(finding.z[rows]), -1).argmax(axis=1)

@@ -13,6 +13,8 @@ from longitract.core.arrays import Array
 FEWEST_PEAKS = 4
 
 _SCALES = 32
+# The tail is worked out at these levels, in scales above the lowest peak, and read between them.
+_LEVELS = np.sinh(np.linspace(-2.5, 7.5, 101))
 # Peaks are in control SDs. Real ones never agree this closely, but copied profiles do.
 _LEAST_SCALE = 0.02
 
@@ -42,5 +44,6 @@ def exceedance(levels: Array, peaks: Array, *, chances: float = 1.0) -> Array:
     reach = 0.15 + 5 / np.sqrt(people)
     scales = likeliest * np.exp(np.linspace(-reach, reach, _SCALES))
     density, sums = posterior(scales)
-    rate = np.exp(np.minimum((lowest - levels[..., None]) / scales, 50)) * chances / sums
-    return np.minimum(-np.expm1(-people * np.log1p(rate)) @ density, 1)
+    rate = np.exp(np.minimum(-likeliest * _LEVELS[:, None] / scales, 50)) * chances / sums
+    tail = np.clip(-np.expm1(-people * np.log1p(rate)) @ density, np.finfo(float).tiny, 1)
+    return np.exp(np.interp(levels, lowest + likeliest * _LEVELS, np.log(tail)))

@@ -13,7 +13,7 @@ from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed
 from longitract.profiles.sampling import ratio, sample
 from longitract.profiles.tract_set import Curves, TractSet
 from longitract.profiles.warping import matched_features, warp_to
-from longitract.stats.scans import NodeTable, Scans, joined, long_table
+from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table
 
 CHANGE_COLUMNS = (
     *("subjectID", "sessionID", "baseline", "tractID", "nodeID", "metric", "arc_mm"),
@@ -197,7 +197,7 @@ def _path_integral(d_j: Array, steps: Array) -> Array:
 
 def _change_rows(
     change: Change, tract: TractSet, scans: Scans, firsts: Array, laters: Array
-) -> list[pd.DataFrame]:
+) -> list[Rows]:
     nodes = np.arange(change.source_node.shape[1])
     shared = {
         **scans.identifiers(laters),
@@ -207,13 +207,14 @@ def _change_rows(
         "arc_mm": tract.columns["arc_mm"][firsts] if "arc_mm" in tract.columns else np.nan,
         "source_node": change.source_node + tract.first_node,
     }
-    exists = (nodes < tract.counts[firsts, None]).ravel()
+    exists = nodes < tract.counts[firsts, None]
     parts = {"before": change.before, "after": change.after, "d_J": change.d_j}
     parts |= {"change": change.signed, "percent": change.percent}
-    return [
+    tables = (
         long_table(
             {**shared, "metric": metric, "D_J": total[:, None]}
             | {name: part[metric] for name, part in parts.items()}
-        )[exists]
+        )
         for metric, total in change.total.items()
-    ]
+    )
+    return [{name: cells[exists] for name, cells in table.items()} for table in tables]

@@ -37,8 +37,8 @@ def over_person(
     result = [np.full(p.shape, np.nan) for p in p_fwe]
     bounds = np.searchsorted(scans.person, np.arange(len(own_row) + 1))
     for row, start, stop in zip(own_row, bounds[:-1], bounds[1:], strict=True):
-        own = np.flatnonzero(tested[:, start:stop].any(axis=1))
-        if not len(own):
+        own = np.flatnonzero(tested[:, start:stop].any(axis=1)).tolist()
+        if not own:
             continue
         theirs = _without(peaks[own, :, : stop - start].swapaxes(0, 1), row)
         counts = np.isfinite(theirs).sum(axis=(1, 2))

@@ -14,7 +14,7 @@ from longitract.core.arrays import Array
 from longitract.profiles.sampling import known_mean, known_sd, mean_by
 from longitract.stats.design import Design
 from longitract.stats.linear import Effect, fit_effect
-from longitract.stats.scans import Scans, long_table
+from longitract.stats.scans import Rows, Scans, long_table
 from longitract.stats.spread import CONSTANT
 
 FEWEST_PER_GROUP = 2
@@ -54,7 +54,7 @@ def compare_with_zero(
 
 def group_rows(
     values: Array, scans: Scans, design: Design, labels: Mapping[str, Any], permutations: int
-) -> pd.DataFrame:
+) -> Rows:
     """The group test of values (scan, node), on each person's mean over their visits."""
     people = mean_by(values, scans.person, len(design.groups))
     return long_table({**labels, **compare_groups(people, design, permutations)})
@@ -62,7 +62,7 @@ def group_rows(
 
 def time_rows(
     values: Array, scans: Scans, design: Design, labels: Mapping[str, Any], permutations: int
-) -> Iterator[pd.DataFrame]:
+) -> Iterator[Rows]:
     """For each later visit against the first: a paired test per group, and group by time."""
     names, occasion = _occasions(scans)
     table = np.full((len(names), len(design.groups), values.shape[1]), np.nan)

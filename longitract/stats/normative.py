@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from longitract.core.arrays import Array
 from longitract.core.errors import InputError
@@ -19,7 +18,7 @@ from longitract.stats.anomalies import AlignedTract, Finding
 from longitract.stats.calibration import FEWEST_PEAKS
 from longitract.stats.correction import along_tract, over_person
 from longitract.stats.design import Design
-from longitract.stats.scans import NodeTable, long_table, name_some
+from longitract.stats.scans import NodeTable, Rows, long_table, name_some
 from longitract.stats.scoring import Score, learn, score
 from longitract.stats.spread import FEWEST_CONTROLS
 
@@ -86,7 +85,7 @@ class Scorer:
         return [Finding(*scored, *p) for scored, *p in rows]
 
     def norm(self, settings: Mapping[str, Any]) -> Norm:
-        """The norm that was given, or the one learned, with its controls in an order of no meaning."""
+        """The norm that was given, or the one learned, with the order of its controls erased."""
         if self._given is not None:
             return self._given
         largest = np.fmax.reduce(np.hstack([each.peaks for _, _, each in self._scores]), axis=1)
@@ -148,7 +147,7 @@ def warn_about_norm(norm: Norm, tracts: Sequence[str], settings: Mapping[str, An
         )
 
 
-def atlas_rows(norm: Norm, tract: AlignedTract) -> list[pd.DataFrame]:
+def atlas_rows(norm: Norm, tract: AlignedTract) -> list[Rows]:
     """The norm's mean and SD at each node of a tract."""
     name = tract.alignment.tract.name
     if name not in norm.tracts:
@@ -160,11 +159,11 @@ def atlas_rows(norm: Norm, tract: AlignedTract) -> list[pd.DataFrame]:
     ]
 
 
-def sensitivity_rows(finding: Finding, cases: Array) -> pd.DataFrame:
+def sensitivity_rows(finding: Finding, cases: Array) -> Rows:
     """How many control SDs the cases' mean lies from the norm (Benou et al., figure 9)."""
     tract = finding.tract
     if finding.kind != LEVEL or finding.score.metric not in SENSITIVITY_METRICS or not cases.any():
-        return pd.DataFrame()
+        return {}
     deviation = known_mean(mean_by(finding.z, tract.scans.person, len(cases))[cases])
     return long_table(
         {"tractID": tract.alignment.tract.name, "metric": finding.score.metric}

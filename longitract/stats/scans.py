@@ -17,6 +17,9 @@ from longitract.profiles.tract_set import NOT_METRICS, TractSet
 # Alignment needs the square of this in memory; real profiles have a few hundred nodes.
 _MOST_NODES = 5000
 
+# Part of a table, as columns of one shape. Thousands of small DataFrames would be slow to make.
+Rows = dict[str, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Scans:
@@ -51,9 +54,10 @@ class Scans:
         """The subjectID and sessionID columns of some scans, as (scan, 1)."""
         return {"subjectID": self.subjects[rows, None], "sessionID": self.sessions[rows, None]}
 
-    def label(self, row: int) -> str:
-        """A scan's name in a message."""
-        return f"{self.subjects[row]} {self.sessions[row]}".strip()
+    def labels(self, chosen: Array) -> list[str]:
+        """The names, for a message, of the scans chosen by index or by flag."""
+        pairs = zip(self.subjects[chosen], self.sessions[chosen], strict=True)
+        return [f"{subject} {session}".strip() for subject, session in pairs]
 
 
 class NodeTable:
@@ -117,8 +121,9 @@ class NodeTable:
         repeats = np.bincount(scan * width + node)
         if repeats.max() > 1:
             row, at = divmod(int(repeats.argmax()), width)
+            whose = self.scans.labels(np.array([row]))[0]
             raise InputError(
-                f"The node table repeats node {at + first} of {name} for {self.scans.label(row)}. "
+                f"The node table repeats node {at + first} of {name} for {whose}. "
                 "Give each visit its own sessionID."
             )
         columns = {}
@@ -137,18 +142,19 @@ def name_some(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def long_table(columns: Mapping[str, Any]) -> pd.DataFrame:
-    """A table with one row for each element of the arrays, which are broadcast together."""
+def long_table(columns: Mapping[str, Any]) -> Rows:
+    """One row for each element of the arrays, which are broadcast together."""
     arrays = [np.asarray(v, object if isinstance(v, str) else None) for v in columns.values()]
-    spread = np.broadcast_arrays(*arrays)
-    return pd.DataFrame({name: part.ravel() for name, part in zip(columns, spread, strict=True)})
+    return dict(zip(columns, np.broadcast_arrays(*arrays), strict=True))
 
 
-def joined(tables: Iterable[pd.DataFrame], columns: Iterable[str]) -> pd.DataFrame:
-    """The tables one under another, with these columns even when there is no row."""
-    filled = [table for table in tables if len(table)]
-    whole = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
-    return whole.reindex(columns=list(columns))
+def joined(parts: Iterable[Rows], columns: Iterable[str]) -> pd.DataFrame:
+    """The parts one under another as a table, with these columns even when there is no row."""
+    filled = [part for part in parts if part]
+    if not filled:
+        return pd.DataFrame({name: [] for name in columns})
+    whole = {name: np.concatenate([part[name].ravel() for part in filled]) for name in columns}
+    return pd.DataFrame(whole, copy=False)
 
 
 def _index_scans(nodes: pd.DataFrame) -> tuple[Array, Scans]:

@@ -1,0 +1,116 @@
+"""Figures of the tests between groups and between visits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from longitract.core.arrays import Array
+from longitract.report.stats_figures import (
+    add_legend,
+    draw_band,
+    metric_label,
+    position,
+    tract_panels,
+)
+from longitract.report.style import CASE, CONTROL, NEUTRAL, literal, metric_name, series_colours
+
+
+def group_figure(
+    group: pd.DataFrame, metric: str, *, control: str = "controls", cases: str = "cases"
+) -> Figure:
+    """Each group's mean and SD along each tract, over bars where they differ."""
+    rows = group[group["metric"] == metric]
+    figure, panels = tract_panels(rows, f"Mean and SD of {metric_name(metric)} in each group")
+    for panel, tract in panels:
+        x = position(panel, tract)
+        draw_band(panel, x, tract["mean_control"], tract["sd_control"], CONTROL, literal(control))
+        draw_band(panel, x, tract["mean_case"], tract["sd_case"], CASE, literal(cases))
+        _draw_significance(panel, x, tract)
+    figure.supylabel(metric_label(metric, rows["mean_control"]), size=9)
+    add_legend(figure, figure.axes[:1])
+    return figure
+
+
+def effect_figure(group: pd.DataFrame, metric: str) -> Figure:
+    """Hedges' g of case minus control along each tract, with its pointwise interval."""
+    title = f"{metric_name(metric)}, cases minus controls, with pointwise 95% intervals"
+    figure, panels = tract_panels(group[group["metric"] == metric], title, sharey=True)
+    for panel, tract in panels:
+        x = position(panel, tract)
+        _draw_effect(panel, x, tract, "g", CASE, None)
+        _draw_significance(panel, x, tract)
+    figure.supylabel("Hedges' g", size=9)
+    add_legend(figure, figure.axes[:1])
+    return figure
+
+
+def time_figure(time: pd.DataFrame, metric: str, *, test: str = "group_by_time") -> Figure:
+    """The change since the first visit: in each group (`paired`), or cases minus controls."""
+    rows = time[(time["metric"] == metric) & (time["test"] == test)]
+    what = "Mean change" if test == "paired" else "Cases' change minus controls'"
+    figure, panels = tract_panels(rows, f"{what}, with pointwise 95% intervals", sharey=True)
+    keys = ["group", "baseline", "sessionID"]
+    series = list(rows[keys].drop_duplicates().itertuples(index=False, name=None))
+    colours = dict(zip(series, series_colours(len(series)), strict=True))
+    for panel, tract in panels:
+        for (group, first, later), part in tract.groupby(keys, sort=False):
+            x, name = position(panel, part), literal(f"{group} {first} to {later}".strip())
+            _draw_effect(panel, x, part, "difference", colours[group, first, later], name)
+            found = (part["p_fwe"] < 0.05).to_numpy()
+            panel.plot(x[found], part["difference"][found], "k.", ms=4, label="p_fwe < 0.05")
+    figure.supylabel(metric_label(metric, rows["difference"]), size=9)
+    add_legend(figure, figure.axes)
+    return figure
+
+
+def box_figure(tract_means: pd.DataFrame, tract_tests: pd.DataFrame, metric: str) -> Figure:
+    """Each person's whole-tract mean by group, with the t-test's uncorrected p."""
+    rows = tract_means[(tract_means["metric"] == metric) & (tract_means["group"] != "")]
+    p = tract_tests[tract_tests["metric"] == metric].set_index("tractID")["p"]
+    figure, panels = tract_panels(rows, f"Whole-tract {metric_name(metric)} of each person")
+    names = list(rows["group"].unique())
+    for panel, tract in panels:
+        people = tract.groupby(["group", "subjectID"], sort=False)["value"].mean()
+        values = [people[name].dropna().to_numpy() for name in names]
+        panel.boxplot(values, widths=0.5, showfliers=False, medianprops={"color": "black"})
+        for place, part in enumerate(values, 1):
+            panel.plot(place + np.linspace(-0.15, 0.15, len(part)), part, ".", color=NEUTRAL, ms=4)
+        panel.set_xticks(range(1, len(names) + 1), map(literal, names))
+        if np.isfinite(value := p.get(tract["tractID"].iloc[0], np.nan)):
+            panel.set_title(f"{panel.get_title()} (p = {value:.2g})", size=9, y=1)
+    figure.supylabel(metric_label(metric, rows["value"]), size=9)
+    return figure
+
+
+def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
+    """The cases' mean deviation in FA-FFDD, plain FA and FFD alone, on the same nodes."""
+    figure, panels = tract_panels(sensitivity, "The cases' mean against the norm", sharey=True)
+    metrics = list(sensitivity["metric"].unique())
+    colours = dict(zip(metrics, series_colours(len(metrics)), strict=True))
+    for panel, tract in panels:
+        panel.axhline(0, color=NEUTRAL, lw=0.8)
+        for metric, part in tract.groupby("metric", sort=False):
+            style = {"color": colours[metric], "lw": 1.2, "label": metric_name(metric)}
+            panel.plot(position(panel, part), part["deviation_sd"], **style)
+    figure.supylabel("Control SDs", size=9)
+    add_legend(figure, figure.axes[:1])
+    return figure
+
+
+def _draw_effect(
+    panel: Any, x: Array, rows: pd.DataFrame, column: str, colour: Any, name: str | None
+) -> None:
+    low, high = rows[f"{column}_low"], rows[f"{column}_high"]
+    panel.axhline(0, color=NEUTRAL, lw=0.8)
+    panel.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
+    panel.plot(x, rows[column], color=colour, lw=1.2, label=name)
+
+
+def _draw_significance(panel: Any, x: Array, rows: pd.DataFrame) -> None:
+    for column, height, colour in (("p_fdr", 0.02, "0.6"), ("p_fwe", 0.06, "black")):
+        found = x[(rows[column] < 0.05).to_numpy()]
+        style = {"color": colour, "ms": 2.5, "label": f"{column} < 0.05"}
+        bar = np.full(len(found), height)
+        panel.plot(found, bar, "s", transform=panel.get_xaxis_transform(), **style)
