@@ -41,7 +41,7 @@ def is_study(path: StrPath) -> bool:
 def find_study(path: StrPath) -> Study:
     """A study's visits and subjects, with the headers of every scan checked.
 
-    A visit with a problem is left out of `visits`, and every problem is listed. This raises only
+    Every problem is listed, and the visits that it concerns are left out. This raises only
     when there is no study to speak of: an unreadable table, or a folder without diffusion scans.
     """
     place = Path(path)
@@ -56,7 +56,9 @@ def find_study(path: StrPath) -> Study:
     problems += _case_clashes(list(by_subject), place)
     for subject, visits in by_subject.items():
         problems += _case_clashes([visit.session for visit in visits], place, subject)
-    visits = [visit for own in by_subject.values() for visit in in_order(own)]
+    barred = {problem.subject for problem in problems if not problem.session}
+    usable = [own for subject, own in by_subject.items() if barred.isdisjoint({subject, ""})]
+    visits = [visit for own in usable for visit in in_order(own)]
     return Study(visits, _subjects(visits, rows), list(dict.fromkeys(problems)))
 
 
@@ -138,9 +140,10 @@ def _case_clashes(names: Sequence[str], place: Path, subject: str = "") -> list[
     """Names that differ only in case are a slip, and would share a folder on Windows and macOS."""
     first: dict[str, str] = {}
     return [
-        Problem(f"{place}: '{other}' and '{name}' differ only in letter case. Rename one.", subject)
+        Problem(f"{place}: '{other}' and '{name}' differ only in letter case. Rename one.", owner)
         for name in names
         if (other := first.setdefault(name.casefold(), name)) != name
+        for owner in ([subject] if subject else [other, name])
     ]
 
 

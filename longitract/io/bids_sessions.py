@@ -53,8 +53,8 @@ def session_visit(folder: Path, subject: str, session: str) -> Visit:
     scans |= {file: inspect_scan(file, weighted=False) for file in field_scans}
     others = [file for file in scans if file not in runs]
     reverse = next((file for file in others if _opposed(runs[0], file, scans)), None)
-    fieldmaps = _meant_for(runs, images_in(folder / "fmap", *_FIELD_SUFFIXES))
-    fieldmap = fieldmaps[0] if fieldmaps and reverse is None else None
+    fieldmaps = [] if reverse else _meant_for(runs, images_in(folder / "fmap", *_FIELD_SUFFIXES))
+    fieldmap = fieldmaps[0] if fieldmaps else None
     if unused := [file.name for file in others if file != reverse and file not in field_scans]:
         warn(
             f"{folder}: uses {', '.join(run.name for run in runs)}. Left out, as another protocol "
@@ -103,7 +103,7 @@ def _meant_for(runs: Sequence[Path], candidates: Sequence[Path]) -> list[Path]:
     sidecars = {file: read_sidecar(file) for file in candidates}
     sources = {name for run in runs for name in _texts(read_sidecar(run).get("B0FieldSource"))}
     stems = {split_name(run)[0] for run in runs}
-    identified, intended, unassigned = [], [], []
+    identified, intended, named, unassigned = [], [], [], []
     for file, sidecar in sidecars.items():
         names, targets = (
             _texts(sidecar.get("B0FieldIdentifier")),
@@ -114,21 +114,15 @@ def _meant_for(runs: Sequence[Path], candidates: Sequence[Path]) -> list[Path]:
         elif stems.intersection(split_name(re.split(r"[/\\:]", path)[-1])[0] for path in targets):
             intended.append(file)
         elif not names and not targets:
-            unassigned.append(file)
-    if identified or intended or not unassigned:
-        return identified or intended
-    # A session's unassigned field scans often belong to its functional runs.
-    for_diffusion = [
-        file
-        for file in unassigned
-        if re.search(r"dwi|dti|diff", entities(file).get("acq", "").lower())
-    ]
-    if not for_diffusion:
+            # A field scan tied to nothing often belongs to the session's functional runs.
+            label = entities(file).get("acq", "").lower()
+            (named if re.search("dwi|dti|diff", label) else unassigned).append(file)
+    if unassigned and not (identified or intended or named):
         warn(
             f"{unassigned[0]}: was not used, as nothing ties it to a diffusion scan. "
             "If it belongs to one, add IntendedFor to its sidecar."
         )
-    return for_diffusion
+    return identified + intended + named
 
 
 def _texts(value: Any) -> list[str]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -96,6 +97,11 @@ def clean(cell: str) -> str:
     if text.startswith("'") and _FORMULA.match(text):
         return text[1:]
     return text[2:-1] if text.startswith('="') and re.fullmatch(r'="[^"]*"', text) else text
+
+
+def tidy_name(text: str) -> str:
+    """A name in one Unicode form, so that it matches whether typed on a Mac, Windows or the web."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def _split(text: str, separator: str, path: StrPath) -> Iterator[tuple[int, list[str]]]:

@@ -91,7 +91,7 @@ def write_fsl_table(scan: DiffusionScan, image: Path) -> None:
 
 def _refuse_grouped_thousands(values: Array, bval: Path) -> None:
     """In `0 500 1.000`, a shell would pass for unweighted volumes."""
-    text = read_text(bval) if BASELINE_MAX_B <= values.max() < 1000 else ""
+    text = read_text(bval, exact=False) if BASELINE_MAX_B <= values.max() < 1000 else ""
     if (cell := re.search(r"\b[1-9]\.\d\d0\b", text)) and not re.search(r"\d{3}\.", text):
         raise InputError(f"{bval}: the point in {cell[0]} may mark thousands. Write b without one.")
 
@@ -116,4 +116,7 @@ def _rows_of(width: int, path: Path, kind: str, *, lying: bool) -> Array:
     table = read_number_rows(path, kind)
     if width not in table.shape:
         raise InputError(f"{path}: has {len(table)} rows of {table.shape[1]} numbers. Give {kind}.")
+    headings = re.findall(r"(?<![a-z])g?([xyz])\b", read_text(path, exact=False).lower()[:200])
+    if sorted(headings) == ["x", "y", "z"] != headings:
+        raise InputError(f"{path}: has the headings {', '.join(headings)}. Order them x, y, z.")
     return table.T if len(table) == width and (lying or table.shape[1] != width) else table

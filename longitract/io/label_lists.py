@@ -4,13 +4,13 @@ import csv
 import re
 
 from longitract.core.errors import InputError
-from longitract.io.delimited import clean, column_key
+from longitract.io.delimited import clean, column_key, tidy_name
 from longitract.io.files import reading
+from longitract.io.spelling import to_number
 from longitract.io.staging import StrPath
 
 _NUMBER_HEADINGS = ("index", "labelvalue", "value", "id", "labelid", "number", "no", "label")
 _NAME_HEADINGS = ("name", "labelname", "region", "regionname", "structure", "label")
-_WHOLE = re.compile(r"\+?(\d{1,10})([.,]0*)?", re.ASCII)
 _NUMERIC = re.compile(r"[-+]?[\d.,]+")
 _REMEDY = "Give each label's number and name on a line of its own."
 
@@ -96,5 +96,7 @@ def _entry(
         # A number or two after a name belong to it, as in "Area 44"; more are a colour.
         stop = words[-1] + 1 if len(rest) - words[-1] > 3 else len(rest)
         name = " ".join(rest[words[0] : stop]) if spaced else rest[words[0]]
-    whole = _WHOLE.fullmatch(value)
-    return (int(whole[1]), name or whole[1]) if whole else None
+    number = to_number(re.sub(r",0+$", "", value))
+    if number is None or not (0 <= number < 2**32 and number.is_integer()):
+        return None
+    return int(number), tidy_name(name) or str(int(number))

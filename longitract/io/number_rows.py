@@ -29,7 +29,7 @@ def read_number_rows(path: StrPath, kind: str) -> Array:
     """The numbers (row, column) of a file. Lines of words above them are passed over."""
     rows = {
         line: [cell for cell in cells if cell]
-        for line, cells in split_rows(read_text(path)).items()
+        for line, cells in split_rows(read_text(path, exact=False)).items()
     }
     mark = decimal_mark((cell for cells in rows.values() for cell in cells), path)
     table: list[list[float | None]] = []

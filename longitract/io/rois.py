@@ -94,8 +94,9 @@ def _closed_spline(points: Array) -> Array:
 
 def _annotation_box(path: StrPath) -> Box:
     """Slicer 4's ROI: a centre and then the half-widths, in RAS."""
-    rows = [line.split("|") for line in read_text(path).split("\n") if line.startswith("point|")]
-    if len(rows) != 2 or "rulerDistance" in read_text(path):
+    text = read_text(path, exact=False)
+    rows = [line.split("|") for line in text.split("\n") if line.startswith("point|")]
+    if len(rows) != 2 or "rulerDistance" in text:
         raise InputError(f"{path}: is not an annotation ROI. {_REMEDY}")
     centre, half_widths = np.array([row[1:4] for row in rows], float)
     return _box(np.diag(half_widths), centre, path)

@@ -13,8 +13,8 @@ import numpy as np
 
 from longitract.core.errors import InputError
 from longitract.core.notices import warn
-from longitract.io.delimited import Sheet, clean
-from longitract.io.spelling import MISSING_NUMBERS, MISSING_WORDS, decimal_mark, to_number
+from longitract.io.delimited import Sheet, clean, tidy_name
+from longitract.io.spelling import MISSING_WORDS, decimal_mark, to_number
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -31,7 +31,9 @@ def text_frame(sheet: Sheet) -> DataFrame:
     return frame[[name for name in sheet.names if name]]
 
 
-def number_frame(sheet: Sheet, *, text_columns: Collection[str]) -> DataFrame:
+def number_frame(
+    sheet: Sheet, *, text_columns: Collection[str], number_columns: Collection[str]
+) -> DataFrame:
     """The named columns, indexed by line: floats, except `text_columns` and columns of words."""
     frame = _regular_frame(sheet, text_columns)
     if frame is not None:
@@ -43,7 +45,7 @@ def number_frame(sheet: Sheet, *, text_columns: Collection[str]) -> DataFrame:
         numbers = {cell: to_number(cell, mark) for cell in frame[name].unique()}
         words = frame[name].isin([cell for cell, value in numbers.items() if value is None])
         values = frame[name].map(numbers).astype(float)
-        if words.sum() > values.notna().sum():
+        if words.sum() > values.notna().sum() and name not in number_columns:
             continue
         if words.any():
             line = words.idxmax()
@@ -65,49 +67,71 @@ def frame_decimal_mark(frame: DataFrame, sheet: Sheet) -> str:
 
 
 def identifiers(column: Series) -> Series:
-    """Names in one Unicode form, so that those typed on a Mac and on Windows match."""
-    return column.map({cell: unicodedata.normalize("NFC", cell) for cell in column.unique()})
+    """Names, each in one Unicode form."""
+    return column.map({cell: tidy_name(cell) for cell in column.unique()})
 
 
-def plain_characteristics(frame: DataFrame, sheet: Sheet) -> DataFrame:
-    """Text as a program would have written it: decimal points, "" if missing, one letter case."""
-    plain = frame.copy()
-    for name, column in frame.items():
-        cells = list(column.unique())
-        marks = [mark for mark in ".," if all(to_number(cell, mark) is not None for cell in cells)]
-        if marks and any(re.search(r"\d", cell) for cell in cells):
-            mark = marks[0] if len(marks) == 1 else _column_mark(frame, name, sheet)
-            plain[name] = column.map({cell: _plain_number(cell, mark) for cell in cells})
-        elif all(to_number(cell.replace(",", ".")) is not None for cell in cells):
-            plain[name] = column.map(
-                {cell: _plain_number(cell.replace(",", "."), ".") for cell in cells}
-            )
-        else:
-            plain[name] = _one_spelling(identifiers(column), sheet)
-    return plain
+def one_spelling(column: Series, sheet: Sheet) -> Series:
+    """Words that differ only in case, width or a full stop, all as their commonest form."""
 
+    def key(cell: str) -> str:
+        return unicodedata.normalize("NFKC", cell).casefold().removesuffix(".")
 
-def _column_mark(frame: DataFrame, name: str, sheet: Sheet) -> str:
-    """The mark of a column that reads either way, which matters only if it has one."""
-    return frame_decimal_mark(frame, sheet) if frame[name].str.contains("[.,]").any() else "."
-
-
-def _plain_number(cell: str, mark: str) -> str:
-    if cell.lower() in MISSING_NUMBERS:
-        return ""
-    # Codes such as 01 keep their spelling.
-    as_written = re.fullmatch(r"-?[0-9]+(\.[0-9]+)?" if mark == "." else r"-?[0-9]+", cell)
-    return cell if as_written else f"{to_number(cell, mark):.15g}"
-
-
-def _one_spelling(column: Series, sheet: Sheet) -> Series:
+    counts = column.value_counts(sort=False).to_dict()
     usual: dict[str, str] = dict.fromkeys(MISSING_WORDS, "")
-    counts = column.value_counts(sort=False).sort_values(ascending=False, kind="stable")
-    spelling = {cell: usual.setdefault(cell.casefold(), cell) for cell in counts.index}
+    commonest_first = sorted(counts, key=lambda cell: (-counts[cell], cell != key(cell)))
+    spelling = {cell: usual.setdefault(key(cell), cell) for cell in commonest_first}
     for cell, chosen in spelling.items():
         if chosen and cell != chosen:
             warn(f"{sheet.path}: '{cell}' in the column {column.name} was read as '{chosen}'.")
     return column.map(spelling)
+
+
+def plain_characteristics(frame: DataFrame, sheet: Sheet) -> DataFrame:
+    """Text as a program would have written it: decimal points, "" if missing, one spelling."""
+    plain = frame.copy()
+    for name, column in frame.items():
+        cells = list(column.unique())
+        words = column.isin(
+            [c for c in cells if to_number(c) is None and to_number(c, ",") is None]
+        )
+        numeric = ~words & column.str.contains(r"\d")
+        if words.any() or not numeric.any():
+            plain[name] = one_spelling(identifiers(column), sheet)
+            _report_doubtful_words(plain[name], words, numeric, sheet)
+        else:
+            mark = _column_mark(cells, frame, sheet)
+            plain[name] = column.map({cell: _plain_number(cell, mark) for cell in cells})
+    return plain
+
+
+def _report_doubtful_words(column: Series, words: Series, numeric: Series, sheet: Sheet) -> None:
+    where = f"in the column {column.name}"
+    if numeric.sum() > words.sum():
+        warn(
+            f"{sheet.path}: line {words.idxmax()} has '{column[words.idxmax()]}' {where}, so that "
+            "column was read as words, not numbers. Leave a missing number's cell empty."
+        )
+    elif (column == "NA").any():
+        warn(f"{sheet.path}: 'NA' {where} was kept as a word. If it means missing, delete it.")
+
+
+def _column_mark(cells: list[str], frame: DataFrame, sheet: Sheet) -> str:
+    """A column of numbers such as 1,234 has the mark that the other columns show."""
+    either = all(to_number(cell, mark) is not None for cell in cells for mark in ".,")
+    if either and any(re.search("[.,]", cell) for cell in cells):
+        return frame_decimal_mark(frame, sheet)
+    return decimal_mark(cells, sheet.path, default=",")
+
+
+def _plain_number(cell: str, mark: str) -> str:
+    # Codes such as 01 keep their spelling.
+    if re.fullmatch(r"-?[0-9]+", cell):
+        return cell
+    number = to_number(cell, mark)
+    if number is None:
+        number = to_number(cell, "." if mark == "," else ",")
+    return f"{number:.15g}" if number is not None and np.isfinite(number) else ""
 
 
 def _regular_frame(sheet: Sheet, text_columns: Collection[str]) -> DataFrame | None:

@@ -18,7 +18,13 @@ from longitract.io.label_lists import parse_labels
 from longitract.io.names import visit_order
 from longitract.io.profile_rows import parse_profile_rows
 from longitract.io.staging import StrPath, staged_file
-from longitract.io.table_values import identifiers, number_frame, plain_characteristics, text_frame
+from longitract.io.table_values import (
+    identifiers,
+    number_frame,
+    one_spelling,
+    plain_characteristics,
+    text_frame,
+)
 from longitract.io.table_writer import table_text
 from longitract.io.text import read_text
 
@@ -79,8 +85,12 @@ def read_node_table(path: StrPath) -> DataFrame:
     `sessionID` is "" when the file has none. Columns of words, such as `quality`, stay text.
     """
     sheet = open_sheet(path, aliases=_NODE_COLUMNS, required=(SUBJECT, TRACT, NODE))
-    frame = _identified(number_frame(sheet, text_columns=_word_columns(sheet)), sheet, TRACT)
-    nodes = frame[NODE] if frame[NODE].dtype.kind == "f" else frame[NODE].map(lambda _: np.nan)
+    frame = _identified(
+        number_frame(sheet, text_columns=_word_columns(sheet), number_columns=_NODE_COLUMNS),
+        sheet,
+        TRACT,
+    )
+    nodes = frame[NODE]
     if (wrong := ~(nodes.between(0, 2**31) & (nodes % 1 == 0))).any():
         raise InputError(
             f"{path}: line {wrong.idxmax()} has no whole number as its {NODE}. "
@@ -97,6 +107,8 @@ def read_node_table(path: StrPath) -> DataFrame:
     for name in values:
         if frame[name].dtype.kind == "f":
             frame[name] = frame[name].where(np.isfinite(frame[name]))
+        elif name == "quality":
+            frame[name] = one_spelling(frame[name], sheet)
     return frame[[*ID_COLUMNS, *values]].reset_index(drop=True)
 
 
@@ -183,6 +195,8 @@ def _identified(frame: DataFrame, sheet: Sheet, *others: str, complete: bool = T
     frame = frame.assign(**{SESSION: frame.get(SESSION, "")})
     for name in (SUBJECT, SESSION, *others):
         frame[name] = identifiers(frame[name])
+        if name != SUBJECT:
+            frame[name] = one_spelling(frame[name], sheet)
         if complete and name != SESSION and (empty := frame[name] == "").any():
             raise InputError(
                 f"{sheet.path}: line {empty.idxmax()} has no {name}. Fill it in or remove it."

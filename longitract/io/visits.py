@@ -48,7 +48,7 @@ class Visit:
 
 @dataclass(frozen=True)
 class Problem:
-    """Why an input cannot be used, and whose it is. "" stands for no one in particular."""
+    """Why an input cannot be used. With no session it concerns a person; with neither, everyone."""
 
     message: str
     subject: str = ""
