@@ -53,10 +53,17 @@ class Sections:
         return replace(self, node=self.node[chosen], positions=positions, tangents=tangents)
 
 
-def cut_sections(bundle: Bundle, *, nodes: int = DEFAULT_NODES, oriented: bool = False) -> Sections:
+def cut_sections(
+    bundle: Bundle,
+    *,
+    nodes: int = DEFAULT_NODES,
+    oriented: bool = False,
+    longer: Bundle | None = None,
+) -> Sections:
     """Cut a bundle at equally spaced nodes of its mean fibre.
 
-    With `oriented`, the fibres already run alike and node 0 lies where they start.
+    With `oriented`, the fibres already run alike and node 0 lies where they start. `longer` then
+    gives the same fibres from before they were cut, so that all of them cross a tilted end plane.
     """
     if nodes < 2:
         raise InputError(f"A profile needs at least 2 nodes, not {nodes}.")
@@ -68,7 +75,7 @@ def cut_sections(bundle: Bundle, *, nodes: int = DEFAULT_NODES, oriented: bool =
         )
     resampled = resample_fibres(bundle if oriented else orient_bundle(bundle), _POINTS)
     points, arc_mm, headings = mean_fibre(resampled, nodes)
-    fibres = _Fibres(resampled, points)
+    fibres = _Fibres(resampled if longer is None else resample_fibres(longer, _POINTS), points)
     blocks = np.array_split(np.arange(nodes), min(nodes, nodes * len(bundle) // _PAIRS + 1))
     planes = [fibres.flux_planes(points[block], unit(headings[block])) for block in blocks]
     normals, counts, crossings = zip(*planes, strict=True)

@@ -111,7 +111,9 @@ def tissue_channels(fa: Image, md: Image | None, seen: Array | None = None) -> I
     tissue = brain.astype(np.float32)
     if md is not None:
         tissue *= 1 - _ramp(md.data / np.nanmedian(md.data[brain]), *_FLUID_MD)
-    channels = np.stack([_ramp(fa.data, *_WHITE_FA) * tissue, tissue], axis=-1)
+    # Noise and motion give the mask's outermost voxels a high FA.
+    interior = ndimage.binary_erosion(brain if seen is None else brain | ~seen, border_value=1)
+    channels = np.stack([_ramp(fa.data, *_WHITE_FA) * tissue * interior, tissue], axis=-1)
     if seen is not None:
         channels[~seen] = np.nan
     return Image(channels, fa.affine, fa.name)

@@ -164,7 +164,7 @@ class _CosineSeries:
         self.bending = np.square(sum(np.ix_(*waves))).astype(np.float32)
 
     def newton_step(self, terms: Array, forces: Array, curvature: Array) -> Array:
-        """The step to the least sum of bending and a cost with this slope and curvature by voxel."""
+        """The step to the least sum of bending and a cost of this slope and curvature."""
 
         def hessian(step: Array) -> Array:
             response = np.einsum("ijn,jn->in", curvature, self.synthesise(step))

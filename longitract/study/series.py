@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,10 +20,17 @@ from longitract.diffusion.tensor import Tensors
 from longitract.profiles.orientation import name_ends, orient_bundle
 from longitract.profiles.sections import DEFAULT_NODES, cut_sections, measurable_fibres
 from longitract.registration.template import TemplateMapping, map_to_template
-from longitract.tracts.finding import DEFAULT_SEARCH, Found, Search, find_tract
+from longitract.tracts.finding import (
+    DEFAULT_SEARCH,
+    FEWEST_FIBRES,
+    Field,
+    Found,
+    Search,
+    find_tract,
+)
 from longitract.tracts.measuring import VisitReader, measure_visits
 from longitract.tracts.pooling import pool_visits
-from longitract.tracts.quality import FEWEST_FIBRES, Quality, judge, missing
+from longitract.tracts.quality import Quality, judge, missing
 from longitract.tracts.recipes import TRACT_NAMES, builtin_recipe, place_regions
 from longitract.tracts.seeding import white_matter_seeds
 from longitract.tracts.tracking import DEFAULT_RULES, Tracker, TrackingRules
@@ -37,7 +44,7 @@ Tracts = Iterable[str | Recipe] | Mapping[str, str | Definition]
 
 @dataclass(frozen=True, eq=False)
 class VisitTract:
-    """A tract at one visit, in the first visit's scanner space. All but `quality` is None if missing.
+    """A tract at one visit, in the first visit's scanner space; only `quality` if it is missing.
 
     `bundle` is cut at the end regions and `whole` is not. `mni` holds the nodes' MNI positions,
     which are NaN when no tract asked for the template.
@@ -93,7 +100,8 @@ def tract_definitions(tracts: Tracts) -> dict[str, Definition]:
 class Series:
     """One person's visits, pooled and mapped to the template once for any number of tracts.
 
-    Whatever goes in or comes out is in the first visit's scanner space.
+    Whatever goes in or comes out is in the first visit's scanner space. The visits listed as
+    `suspect` are measured, but have no say in where the pooled tracts run.
     """
 
     def __init__(
@@ -102,6 +110,7 @@ class Series:
         scan_to_mid: Sequence[Rigid],
         *,
         unwarp: bool = True,
+        suspect: Collection[int] = (),
         progress: Progress = silent,
     ) -> None:
         if not visits or len(visits) != len(scan_to_mid):
@@ -110,14 +119,21 @@ class Series:
             if not visit.mask.data.any():
                 raise InputError(f"{visit.mask.name}: has an empty brain mask. Check the scan.")
         self._visits = visits
-        self._progress = progress
-        self.pool = pool_visits(visits, scan_to_mid, unwarp=unwarp, progress=progress)
+        self.progress = progress
+        self.pool = pool_visits(
+            visits, scan_to_mid, unwarp=unwarp, suspect=suspect, progress=progress
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle neither the callback nor the tables that are quickly made again."""
+        kept = vars(self).keys() - {"_tracker", "_readers", "_apart"}
+        return {**{name: vars(self)[name] for name in sorted(kept)}, "progress": silent}
 
     @cached_property
     def mapping(self) -> TemplateMapping:
         """The pooled head's mapping to the MNI template."""
         pooled, seen = self.pool.tensors, self.pool.seen.data
-        return map_to_template(pooled.fa, md=pooled.md, seen=seen, progress=self._progress)
+        return map_to_template(pooled.fa, md=pooled.md, seen=seen, progress=self.progress)
 
     def regions(self, recipe: str | Recipe) -> TractRegions:
         """A recipe's regions in this head, ready to be edited and passed to `measure`."""
@@ -127,7 +143,7 @@ class Series:
     def tractogram(self, *, seeds: int = 100_000, rules: TrackingRules = DEFAULT_RULES) -> Bundle:
         """Fibres of the whole pooled brain, to choose from by hand."""
         points = white_matter_seeds(self.pool.tensors.fa, seeds, min_fa=rules.min_fa)
-        return self._tracker.follow(points, rules=rules, progress=self._progress)[0]
+        return self._tracker.follow(points, rules=rules, progress=self.progress)[0]
 
     def measure(
         self,
@@ -153,7 +169,7 @@ class Series:
         mapped = any(isinstance(one, Recipe) for one in definitions.values())
         results = {}
         for name, tract in placed.items():
-            self._progress(Event("Measuring tracts", len(results), len(placed), {"tract": name}))
+            self.progress(Event("Measuring tracts", len(results), len(placed), {"tract": name}))
             recipe = definitions[name]
             doubt = ""
             if isinstance(recipe, Recipe) and self.mapping.doubt:
@@ -163,7 +179,7 @@ class Series:
             if isinstance(tract, Bundle):
                 visits = self._carried(_given(tract), nodes, doubt, fewest=1)
             elif tracking == "joint":
-                found = find_tract(self._tracker, tract, search=search, seen=self.pool.seen)
+                (found,) = find_tract([Field(self._tracker, tract, self.pool.seen)], search)
                 visits = self._carried(found, nodes, doubt, fewest=FEWEST_FIBRES)
             else:
                 visits = self._tracked_apart(tract, nodes, search, doubt)
@@ -171,7 +187,7 @@ class Series:
             results[name] = SeriesTract(
                 name, _end_names(None if drawn and drawn.end else recipe, visits), visits
             )
-        self._progress(Event("Measuring tracts", len(placed), len(placed)))
+        self.progress(Event("Measuring tracts", len(placed), len(placed)))
         return results
 
     @cached_property
@@ -192,9 +208,15 @@ class Series:
     def _tracked_apart(
         self, regions: TractRegions, nodes: int, search: Search, doubt: str
     ) -> list[VisitTract]:
+        warps = self.pool.to_visit
+        fields = [
+            Field(tracker, place_regions(regions, warp))
+            for (tracker, _), warp in zip(self._apart, warps, strict=True)
+        ]
         results = []
-        for (tracker, reader), warp in zip(self._apart, self.pool.to_visit, strict=True):
-            found = find_tract(tracker, place_regions(regions, warp), search=search)
+        for found, (_, reader), warp in zip(
+            find_tract(fields, search), self._apart, warps, strict=True
+        ):
             (one,) = _measured(
                 found, [reader], nodes, doubt, fewest=FEWEST_FIBRES, own_directions=False
             )
@@ -218,7 +240,7 @@ def _given(bundle: Bundle) -> Found:
     if not len(fibres):
         raise InputError(f"{bundle.name}: has no fibres to measure. Choose a bundle that has some.")
     fibres = orient_bundle(fibres)
-    return Found(fibres, fibres, fibres)
+    return Found(fibres, fibres, fibres, fibres)
 
 
 def _measured(
@@ -232,7 +254,7 @@ def _measured(
 ) -> list[VisitTract]:
     if len(found.bundle) < fewest:
         return [VisitTract(missing(found, nodes, doubt)) for _ in readers]
-    sections = cut_sections(found.course, nodes=nodes, oriented=True)
+    sections = cut_sections(found.course, nodes=nodes, oriented=True, longer=found.longer)
     readings = [reader.read(sections) for reader in readers]
     tracts = []
     for profile, coverage, agreement in measure_visits(

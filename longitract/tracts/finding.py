@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,7 +12,7 @@ from scipy.spatial import KDTree
 from longitract.core.arrays import unit
 from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
-from longitract.core.image import Image
+from longitract.core.image import Grid, Image
 from longitract.core.regions import Region, TractRegions
 from longitract.profiles.orientation import orient_bundle
 from longitract.tracts.cleaning import evenly_spread, typical_fibres
@@ -20,6 +22,8 @@ from longitract.tracts.tracking import Tracker, TrackingRules
 
 # With fewer fibres than this, a tract is sparse and is tried again under looser rules.
 SPARSE_FIBRES = 100
+# A search that gives fewer fibres than this has found an accident, not a tract.
+FEWEST_FIBRES = 5
 _LOOSER_FA, _LOOSER_ANGLE = 0.75, 1.5
 _MOST_SEEDS_PER_FIBRE = 60
 # This many times the fibres wanted are tracked, to choose an even spread from.
@@ -30,13 +34,15 @@ _PIONEERS, _REACH_MM = 12, 2.5
 # A fibre that leaves the scan counts as reaching an end region this far ahead of it.
 _FARTHEST_END_MM = 30.0
 _HEADING_POINTS = 6
+_OVERHANG_MM = 8.0
+_SEARCH_RULES = TrackingRules(deflect=True)
 
 
 @dataclass(frozen=True)
 class Search:
     """How a tract is looked for: seeding goes on until `fibres` are found, or it is hopeless."""
 
-    rules: TrackingRules = TrackingRules(deflect=True)
+    rules: TrackingRules = _SEARCH_RULES
     fibres: int = 300
     clean: bool = True
     loosen: bool = True
@@ -54,39 +60,60 @@ class Found:
     """A tract's fibres, each running away from node 0.
 
     `bundle` is cut at the end regions and `whole` is not. `course` is `bundle`, continued straight
-    to an end region that lies beyond the scan, so that its nodes keep their anatomy.
+    to an end region that lies beyond the scan, so that its nodes keep their anatomy. `longer` is
+    `course` with a few millimetres more at each end.
     """
 
     bundle: Bundle
     whole: Bundle
     course: Bundle
+    longer: Bundle
     seeds: int = 0
     loosened: TrackingRules | None = None
+    needed_loosening: bool = False
 
 
-def find_tract(
-    tracker: Tracker,
-    regions: TractRegions,
-    *,
-    search: Search = DEFAULT_SEARCH,
-    seen: Image | None = None,
-) -> Found:
-    """The tract that the regions define. `seen` flags what was scanned, if not the whole grid."""
-    if not regions.required:
+class Field(NamedTuple):
+    """Where a tract is looked for. `seen` flags what was scanned, if not the whole grid."""
+
+    tracker: Tracker
+    regions: TractRegions
+    seen: Image | None = None
+
+
+def find_tract(fields: Sequence[Field], search: Search = DEFAULT_SEARCH) -> list[Found]:
+    """The tract in each field, such as a visit. If it is sparse in one, all get looser rules.
+
+    Rules that differed between visits would show as change.
+    """
+    if not all(field.regions.required for field in fields):
         raise InputError("A tract needs a seed, include or end region; exclusions are not enough.")
-    grid = tracker.tensors.grid
-    seen = seen or Image(np.ones(grid.shape, bool), grid.affine)
-    found = _search(tracker, regions, search, seen)
-    if search.loosen and len(found.bundle) < min(SPARSE_FIBRES, search.fibres / 2):
-        angle = min(90, _LOOSER_ANGLE * search.rules.max_angle)
-        looser = replace(search.rules, min_fa=_LOOSER_FA * search.rules.min_fa, max_angle=angle)
-        again = _search(tracker, regions, replace(search, rules=looser), seen)
-        if len(again.bundle) > len(found.bundle):
-            return replace(again, seeds=found.seeds + again.seeds, loosened=looser)
-    return found
+    found = [_search(field, search) for field in fields]
+    enough = min(SPARSE_FIBRES, search.fibres)
+    sparse = [place for place, one in enumerate(found) if len(one.bundle) < enough]
+    if not search.loosen or not sparse:
+        return found
+    angle = min(90, _LOOSER_ANGLE * search.rules.max_angle)
+    looser = replace(search.rules, min_fa=_LOOSER_FA * search.rules.min_fa, max_angle=angle)
+    again = [_search(field, replace(search, rules=looser)) for field in fields]
+    if all(
+        len(again[place].bundle) <= max(len(found[place].bundle), FEWEST_FIBRES) for place in sparse
+    ):
+        return found
+    return [
+        replace(one, loosened=looser, needed_loosening=place in sparse)
+        for place, one in enumerate(again)
+    ]
 
 
-def _search(tracker: Tracker, regions: TractRegions, search: Search, seen: Image) -> Found:
+def everywhere(grid: Grid) -> Image:
+    """A mask of all the grid's voxels."""
+    return Image(np.broadcast_to(True, grid.shape), grid.affine)
+
+
+def _search(field: Field, search: Search) -> Found:
+    tracker, regions, seen = field
+    seen = seen or everywhere(tracker.tensors.grid)
     sources = regions.seed or (smallest_region(regions.required),)
     parts, fertile = [], np.empty((0, 3))
     wanted = _SURPLUS * search.fibres
@@ -115,13 +142,16 @@ def _finished(fibres: Bundle, regions: TractRegions, search: Search) -> Found:
     if regions.end:
         fibre, start, stop = stretches(fibres, regions)
         course = cut_fibres(fibres, start, stop)
+        overhang = np.sign(stop - start) * _OVERHANG_MM / search.rules.step_mm
+        limits = fibres.offsets[fibre], fibres.offsets[fibre + 1] - 1
+        longer = cut_fibres(fibres, *np.clip([start - overhang, stop + overhang], *limits))
         fibres = fibres.select(fibre).flipped(stop < start)
     else:
-        course = fibres = orient_bundle(fibres)
+        course = longer = fibres = orient_bundle(fibres)
     kept = np.flatnonzero(typical_fibres(course)) if search.clean else np.arange(len(course))
     kept = kept[evenly_spread(course.select(kept), search.fibres)]
-    course, fibres = course.select(kept), fibres.select(kept)
-    return Found(_as_tracked(course), _as_tracked(fibres), replace(course, point_data={}))
+    course = course.select(kept)
+    return Found(_as_tracked(course), _as_tracked(fibres.select(kept)), course, longer.select(kept))
 
 
 def _continued(fibres: Bundle, ends: tuple[Region, ...], seen: Image) -> Bundle:

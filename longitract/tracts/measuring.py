@@ -37,7 +37,7 @@ class VisitReader:
         maps = np.stack([image.data for image in scalars.values()], axis=-1)
         channels = np.concatenate([tensors.components * np.float32(1000), maps], axis=-1)
         brain = tensors.grid.to_world(np.argwhere(tensors.mask.data).astype(np.float32))
-        self._sampler = Sampler(Image(channels, tensors.affine), around=brain.T)
+        self._sampler = Sampler(Image(channels, tensors.affine), around=brain.T, even=True)
         self._names = list(scalars)
         self._to_visit = to_visit
 
@@ -58,7 +58,7 @@ class VisitReader:
 def measure_visits(
     sections: Sections, readings: Sequence[Reading], *, own_directions: bool
 ) -> list[tuple[Profile, Array, float]]:
-    """Each visit's profile, its coverage of each node, and how its directions agree with the fibres.
+    """Each visit's profile, its coverage of each node, and its agreement with the fibres.
 
     A visit that does not cover a node has NaN there. Those that do are all measured at the same
     crossings, so that what one scan lacks cannot pass for change.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from longitract.core.sampler import Sampler
 from longitract.diffusion.tensor import Tensors
 from longitract.registration.template import tissue_channels
 from longitract.registration.warp import Match, Warp, blurred, fit_warp
+from longitract.tracts.finding import everywhere
 from longitract.tracts.tracking import LEAST_SUPPORT
 
 # Finer than the scans, so that interpolating twice blurs little.
@@ -25,10 +26,10 @@ _FINEST_MATCH_MM = 3.0
 _BLUR_VOXELS, _SMOOTHNESS_VOXELS = 0.5, 1.5
 # Gauss-Newton steps before and after the mean image is renewed.
 _ROUNDS = (2, 2)
-# Makes the edges of tracts count for as much as the edge of the brain.
+# Makes the edges of tracts count for as much as those of the ventricles.
 _FA_GAIN = 3
 _MARGIN_MM = 4.0
-_STAGE = "Pooling the visits"
+_STAGE = "Matching the visits' distortions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,11 @@ class Pool:
     """The mean tensors of a series, placed in the first visit's scanner space.
 
     `seen` flags what any visit scanned. `to_visit[v]` takes a point to the same anatomy in visit
-    v's own space: the rigid `first_to_visit[v]` after a smooth shift for that scan's distortion.
+    v's own space: by a smooth shift for that scan's distortion, and then by its rigid pose.
     """
 
     tensors: Tensors
     seen: Image
-    first_to_visit: list[Rigid]
     to_visit: list[Warp]
 
 
@@ -50,39 +50,46 @@ def pool_visits(
     scan_to_mid: Sequence[Rigid],
     *,
     unwarp: bool = True,
+    suspect: Collection[int] = (),
     progress: Progress = silent,
 ) -> Pool:
-    """Average the visits on a grid in mid-space. With `unwarp`, match their distortions first."""
-    motions = [to_mid.inverse() @ scan_to_mid[0] for to_mid in scan_to_mid]
+    """Average the visits on a grid in mid-space. With `unwarp`, match their distortions first.
+
+    The `suspect` visits stay out of the average, unless no other is left.
+    """
     still = Image(np.zeros((2, 2, 2, 3), np.float32), np.eye(4))
-    warps = [Warp(motion.matrix, still) for motion in motions]
+    warps = [Warp((to_mid.inverse() @ scan_to_mid[0]).matrix, still) for to_mid in scan_to_mid]
     if len(visits) == 1:
-        everywhere = Image(np.ones(visits[0].grid.shape, bool), visits[0].affine)
-        return Pool(visits[0], everywhere, motions, warps)
+        return Pool(visits[0], everywhere(visits[0].grid), warps)
     voxel_mm = min(np.prod(visit.grid.spacing) ** (1 / 3) for visit in visits)
     if unwarp:
         grid = _grid(visits, scan_to_mid, max(voxel_mm, _FINEST_MATCH_MM))
         with threadpool_limits(1, "blas"):
             warps = _match_visits(visits, warps, grid, progress)
-
+    pairs = list(zip(visits, warps, strict=True))
+    trusted = [pair for place, pair in enumerate(pairs) if place not in suspect] or pairs
     grid = _grid(visits, scan_to_mid, max(_VOXEL_SHARE * voxel_mm, _FINEST_MM))
+    return Pool(*_average(trusted, grid, progress), warps)
+
+
+def _average(
+    visits: Sequence[tuple[Tensors, Warp]], grid: Grid, progress: Progress
+) -> tuple[Tensors, Image]:
+    """The mean of the tensors that each voxel has, and which voxels any visit scanned."""
     centres = grid.centres().reshape(-1, 3)
     total, weight = np.zeros((6, len(centres)), np.float32), np.zeros(len(centres), np.float32)
-    scanned = np.zeros(len(centres), np.float32)
-    for done, (visit, motion, warp) in enumerate(zip(visits, motions, warps, strict=True)):
-        progress(Event(_STAGE, len(_ROUNDS) * len(visits) + done, (len(_ROUNDS) + 1) * len(visits)))
+    scanned = np.zeros(len(centres), bool)
+    for done, (visit, warp) in enumerate(visits, 1):
         points = warp.forward(centres)
-        scanned += Image(np.ones(visit.grid.shape, bool), visit.affine).nearest(points)
+        scanned |= everywhere(visit.grid).nearest(points)
         values, support = Sampler(Image(visit.components, visit.affine)).with_support(points.T)
-        turn = _tensor_rotation(motion.rotation.T)
+        turn = _tensor_rotation(warp.affine[:3, :3].T)
         total += np.einsum("ij,jn->in", turn, np.nan_to_num(values) * support)
         weight += support
-    progress(Event(_STAGE, 1, 1))
-    mask = (weight > 0) & (weight >= LEAST_SUPPORT * scanned)
-    components = (total / np.where(mask, weight, np.nan)).T.reshape(*grid.shape, 6)
-    name = visits[0].mask.name
-    pooled = Tensors.from_components(components, Image(mask.reshape(grid.shape), grid.affine, name))
-    return Pool(pooled, Image(scanned.reshape(grid.shape) > 0, grid.affine), motions, warps)
+        progress(Event("Pooling the visits", done, len(visits)))
+    components = (total / np.where(weight >= LEAST_SUPPORT, weight, np.nan)).T
+    seen = Image(scanned.reshape(grid.shape), grid.affine, visits[0][0].mask.name)
+    return Tensors.from_components(components.reshape(*grid.shape, 6), seen), seen
 
 
 def _match_visits(
@@ -99,13 +106,14 @@ def _match_visits(
         values = np.array([s(w.forward(centres).T) for s, w in zip(samplers, warps, strict=True)])
         count = np.isfinite(values[:, 0]).sum(axis=0)
         mean = np.nansum(values, axis=0) / np.maximum(count, 1).astype(np.float32)
-        mean[:, (count < 2) | (mean[1] < 0.05)] = np.nan
+        mean[:, count < 2] = np.nan
+        if not (count >= 2).any():
+            break
         target = Image(mean.T.reshape(*grid.shape, -1), grid.affine)
         fitted = []
         for match, start in zip(matches, starts, strict=True):
-            done = turn * len(visits) + len(fitted)
-            progress(Event(_STAGE, done, (len(_ROUNDS) + 1) * len(visits)))
             fitted.append(fit_warp(target, match, start, smoothness_mm=smoothness_mm, steps=steps))
+            progress(Event(_STAGE, turn * len(visits) + len(fitted), len(_ROUNDS) * len(visits)))
         drift = np.mean([warp.displacement.data for warp in fitted], axis=0)
         warps = [Warp(w.affine, Image(w.displacement.data - drift, grid.affine)) for w in fitted]
         starts = list(warps)
@@ -113,10 +121,9 @@ def _match_visits(
 
 
 def _features(visit: Tensors) -> Image:
-    tissue = tissue_channels(visit.fa, visit.md).data[..., 1]
-    return Image(
-        np.stack([_FA_GAIN * np.nan_to_num(visit.fa.data) * tissue, tissue], -1), visit.affine
-    )
+    """FA and the share of tissue. The mask's edge is no feature: it may be where a scan was cut."""
+    tissue = tissue_channels(visit.fa, visit.md, visit.mask.data).data[..., 1]
+    return Image(np.stack([_FA_GAIN * visit.fa.data * tissue, tissue], axis=-1), visit.affine)
 
 
 def _grid(visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], voxel_mm: float) -> Grid:

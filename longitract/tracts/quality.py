@@ -13,8 +13,6 @@ from longitract.tracts.finding import Found
 
 Verdict = Literal["good", "doubtful", "missing"]
 
-# A search that gives fewer fibres than this has found an accident, not a tract.
-FEWEST_FIBRES = 5
 # A node with values for a smaller share of its crossings would have a biased mean, and has none.
 LEAST_COVERAGE = 0.8
 _ENOUGH_FIBRES = 50
@@ -74,11 +72,13 @@ def judge(found: Found, coverage: Array, *, agreement: float = 1.0, doubt: str =
         doubt: bool(doubt),
     }
     reasons = [text for text, applies in doubts.items() if applies]
+    verdict: Verdict = "doubtful" if reasons or found.needed_loosening else "good"
     if rules := found.loosened:
+        who = "it" if found.needed_loosening else "another visit"
         reasons.append(
-            f"it needed looser rules (FA > {rules.min_fa:.2g}, {rules.max_angle:.0f} degrees)"
+            f"{who} needed looser rules (FA > {rules.min_fa:.2g}, {rules.max_angle:.0f} degrees)"
         )
-    return Quality(fibres, coverage, "doubtful" if reasons else "good", _listed(*reasons))
+    return Quality(fibres, coverage, verdict, _listed(*reasons))
 
 
 def _listed(*reasons: str) -> str:
