@@ -3,8 +3,8 @@
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.registration.level import Samples
 from longitract.registration.points import Points
-from longitract.registration.pyramid import Samples
 
 _FEWEST_POINTS = 50
 # Every head has much the same outline, so only points deeper than this count.

@@ -12,7 +12,7 @@ from longitract.core.arrays import Array, apply_affine
 from longitract.core.errors import InputError
 from longitract.core.image import Grid, Image
 from longitract.core.scan import DiffusionScan
-from longitract.registration.smoothing import Axes, blur, thinned
+from longitract.registration.smoothing import Axes, blur, steps, thinned
 
 Scan = Image | DiffusionScan
 
@@ -22,7 +22,7 @@ _FEWEST_VOXELS = 200
 _COARSE_SIDE = 45
 # Tissue is brighter than this share of its own median, even where a coil leaves it dark.
 _TISSUE_SHARE = 0.3
-_OUTLINE_POINTS = 2000
+_HEAD_POINTS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class Head:
     """A scan's `contrasts` (NaN replaced by 0) and its `region`, whose voxels lie at `region_axes`.
 
     `known` marks the voxels that have a value; None means all. `masked` says that the region is
-    the caller's mask, not the foreground.
+    the caller's mask, not the foreground. The axes of `grid` are the scan's in reverse, which is
+    the order in which files store them.
     """
 
     name: str
@@ -43,7 +44,7 @@ class Head:
 
     def affine_of(self, axes: Axes) -> Array:
         """The voxel-to-RAS matrix of a block of this scan."""
-        block = np.diag([*(axis[1] - axis[0] for axis in axes), 1.0])
+        block = np.diag([*steps(axes), 1.0])
         block[:3, 3] = [axis[0] for axis in axes]
         return self.grid.affine @ np.diag([*(1 / self.grid.spacing), 1.0]) @ block
 
@@ -58,11 +59,16 @@ class Head:
         voxel = abs(np.linalg.det(self.affine_of(self.region_axes)))
         return float(np.count_nonzero(self.region) * voxel)
 
+    @property
+    def radius_mm(self) -> float:
+        """The radius of a ball as large as the region."""
+        return float((3 * self.volume_mm3 / (4 * np.pi)) ** (1 / 3))
+
     @cached_property
     def points(self) -> Array:
         """RAS points (n, 3) spread evenly through the region."""
         voxels = np.flatnonzero(self.region)
-        chosen = voxels[np.linspace(0, len(voxels) - 1, _OUTLINE_POINTS).astype(np.intp)]
+        chosen = voxels[np.linspace(0, len(voxels) - 1, _HEAD_POINTS).astype(np.intp)]
         indices = np.column_stack(np.unravel_index(chosen, self.region.shape))
         return apply_affine(self.affine_of(self.region_axes), indices)
 
@@ -113,17 +119,18 @@ def find_head(scan: Scan, mask: Image | None, *, weighted: bool) -> Head:
             f"{scan.name}: is only {min(scan.grid.shape)} voxels thick, too thin to register in "
             f"3D. Use a scan of {_FEWEST_SLICES} slices or more."
         )
-    contrasts = [np.asarray(image.data, np.float32) for image in images]
+    grid = Grid(scan.grid.shape[::-1], scan.affine[:, [2, 1, 0, 3]])
+    contrasts = [np.ascontiguousarray(image.data.T, np.float32) for image in images]
     known: Array | None = None
     if not all(np.isfinite(contrast).all() for contrast in contrasts):
         known = np.isfinite(contrasts).all(axis=0)
         contrasts = [np.where(known, contrast, np.float32(0)) for contrast in contrasts]
-    region, axes = _foreground(contrasts[-1], scan.grid)
+    region, axes = _foreground(contrasts[-1], grid)
     if not region.any():
         raise InputError(f"{scan.name}: is blank, so there is nothing to register. Leave it out.")
     if mask is not None:
-        region, axes = _mask_on_scan(mask, scan), voxel_axes(scan.grid)
-    return Head(scan.name, scan.grid, contrasts, known, region, axes, mask is not None)
+        region, axes = np.ascontiguousarray(_mask_on_scan(mask, scan).T), voxel_axes(grid)
+    return Head(scan.name, grid, contrasts, known, region, axes, mask is not None)
 
 
 def _foreground(image: Array, grid: Grid) -> tuple[Array, Axes]:

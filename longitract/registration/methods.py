@@ -10,7 +10,8 @@ from longitract.core.arrays import Array
 from longitract.core.rigid import Rigid
 from longitract.core.threads import thread_map
 from longitract.registration.options import Method
-from longitract.registration.prepared import FINE, MIDDLE, Prepared
+from longitract.registration.prepared import Prepared
+from longitract.registration.pyramid import FINE, MIDDLE
 from longitract.registration.solver import Solver
 
 MOST_STEPS = {MIDDLE: 10, FINE: 25}
@@ -22,15 +23,8 @@ _FEWEST_POINTS = 4000
 class Estimate:
     """A method's state: `transforms` (scan, scan, 4, 4), and the solver of each group of scans."""
 
-    stage: int
     transforms: Array
     solvers: dict[tuple[int, ...], Solver]
-
-    @property
-    def similarity(self) -> float:
-        """The mean similarity of the overlapping pairs at this stage's width."""
-        values = np.array([solver.similarity for solver in self.solvers.values()])
-        return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
 
     def uncertainty_mm(self) -> Array:
         """The standard error (scan, scan) of each transform."""
@@ -66,7 +60,7 @@ def iterate(series: Prepared, method: Method, start: Sequence[Rigid]) -> Iterato
                 found = between(solver.frame_to_scan)
                 for a, b in _pairs_set_by(solver):
                     transforms[scans[a], scans[b]] = found[a, b]
-            yield Estimate(stage, transforms, solvers)
+            yield Estimate(transforms, solvers)
 
 
 def _solvers(

@@ -25,6 +25,11 @@ class Metric(StrEnum):
     CORRELATION_RATIO = "correlation-ratio"
     MUTUAL_INFORMATION = "mutual-information"
 
+    @property
+    def crosses_contrasts(self) -> bool:
+        """Whether it rests on a histogram, and so needs no like intensities."""
+        return self in (Metric.CORRELATION_RATIO, Metric.MUTUAL_INFORMATION)
+
 
 class Space(StrEnum):
     """Where registered scans are put: on the first scan, or at the mean pose of all."""

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.registration.level import Samples
 from longitract.registration.options import Metric
 from longitract.registration.points import Points
-from longitract.registration.pyramid import Samples
 from longitract.registration.robust import FIT_POINTS, robust_correlation
 from longitract.registration.similarity import SLOPES, Slope
 
 FEWEST_SHARED_POINTS = 100
-# With both contrasts, b0 counts for less: its edges are those of fluid, and pile up where distorted.
+# Of two contrasts, b0 counts for less: its edges are those of fluid, and pile up where distorted.
 _CONTRAST_SHARES = {1: (1.0,), 2: (0.25, 0.75)}
 # The head's rim is where distortion is worst, and is far from the white matter.
-_RIM_WEIGHT = 0.2
+_RIM_WEIGHT = 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from longitract.core.arrays import Array
 from longitract.core.rigid import Rigid
 from longitract.registration.foreground import Head
-from longitract.registration.pyramid import Level
+from longitract.registration.level import Level
 
 # Multiples of these numbers, modulo 1, fill a cube evenly: they are powers of the root of
 # x⁴ = x + 1, which does for three dimensions what the golden ratio does for one.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,21 +14,16 @@ from longitract.core.image import Image
 from longitract.core.rigid import Rigid
 from longitract.core.threads import thread_map
 from longitract.registration.foreground import Head, Scan, find_head, has_both_contrasts
+from longitract.registration.level import Level, Samples
 from longitract.registration.options import Metric
 from longitract.registration.points import Points, draw_points
 from longitract.registration.poses import mid_space, shift
-from longitract.registration.pyramid import (
-    Level,
-    Samples,
-    build_level,
-    head_radius_mm,
-    level_widths_mm,
-)
+from longitract.registration.pyramid import build_pyramid, level_widths_mm
 from longitract.registration.solver import Problem, Solver
 
-COARSE, MIDDLE, FINE, FOLDS = range(4)
+# At the coarse, middle and fine stages.
 _MOST_POINTS = (1500, 6000, 60000)
-_FEWEST_POINTS = 1500
+_FEWEST_POINTS, _FEWEST_HISTOGRAM_POINTS = 1500, 15000
 # Points closer than this many widths carry the same information.
 _POINT_SPACING_WIDTHS = 1.6
 # A supple gain would mimic a shift of a heavily smoothed scan.
@@ -53,7 +49,8 @@ class Prepared:
         """How many points a comparison at this stage deserves."""
         spacing = _POINT_SPACING_WIDTHS * self.widths_mm[stage]
         count = 4 / 3 * np.pi * (self.radius_mm / spacing) ** 3
-        return int(np.clip(count, _FEWEST_POINTS, _MOST_POINTS[stage]))
+        count = np.clip(count, _FEWEST_POINTS, _MOST_POINTS[stage])
+        return int(max(count, _FEWEST_HISTOGRAM_POINTS * self.metric.crosses_contrasts))
 
     def own_frame(self, scan: int) -> Rigid:
         """From the frame centred on a head to that head's scan."""
@@ -109,16 +106,11 @@ def prepare(
     found = list(thread_map(lambda pair: find_head(*pair, weighted=weighted), given))
     order = sorted(range(len(found)), key=lambda scan: _content_key(found[scan]))
     heads = [found[scan] for scan in order]
-    widths = level_widths_mm(heads)
-
-    def pyramid(head: Head) -> list[Level]:
-        built = {w: build_level(head, w, tight=w < widths[MIDDLE]) for w in set(widths)}
-        return [built[width] for width in widths]
-
-    levels = list(zip(*thread_map(pyramid, heads), strict=True))
-    return Prepared(
-        heads, levels, widths, head_radius_mm(heads), metric, np.argsort(order).tolist()
-    )
+    radius_mm = heads[(len(heads) - 1) // 2].radius_mm
+    widths = level_widths_mm(heads, radius_mm)
+    build = partial(build_pyramid, widths_mm=widths, wide=metric.crosses_contrasts)
+    levels = list(zip(*thread_map(build, heads), strict=True))
+    return Prepared(heads, levels, widths, radius_mm, metric, np.argsort(order).tolist())
 
 
 def _content_key(head: Head) -> tuple[float, ...]:

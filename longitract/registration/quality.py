@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -9,20 +10,22 @@ from longitract.core.arrays import Array
 from longitract.core.notices import warn
 from longitract.core.rigid import Rigid
 from longitract.registration.agreement import edge_agreement
-from longitract.registration.options import Metric
+from longitract.registration.level import Samples
 from longitract.registration.pair import pair_term
-from longitract.registration.prepared import COARSE, FINE, FOLDS, Prepared
+from longitract.registration.prepared import Prepared
+from longitract.registration.pyramid import COARSE, FINE, FOLDS
 
 # Edge agreements between those of different heads and of one head under opposite distortions.
 _SAME_HEAD = 0.32
-_SAME_HEAD_ACROSS_CONTRASTS = 0.24
+_SAME_HEAD_ACROSS_CONTRASTS = 0.26
 _LEAST_OVERLAP = 0.15
-_POINTS = 3000
+_POINTS = 4000
+_GLANCE_NEIGHBOURS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class PairQuality:
-    """Figures (scan, scan) for each transform, measured in the first scan's head.
+    """Figures (scan, scan) for each transform, measured in the head of the scan it starts from.
 
     `overlap` is the share of that head that the other scan covers. The diagonal is NaN.
     """
@@ -32,6 +35,25 @@ class PairQuality:
     overlap: Array
     least_agreement: float
 
+    @property
+    def shared(self) -> Array:
+        """Which pairs overlap enough to be registered."""
+        return np.fmax(self.overlap, self.overlap.T) >= _LEAST_OVERLAP
+
+    @property
+    def mutual_agreement(self) -> Array:
+        """The mean agreement of both directions, or of the one that has it; else 0."""
+        high = np.fmax(self.agreement, self.agreement.T)
+        return np.nan_to_num(high + np.fmin(self.agreement, self.agreement.T)) / 2
+
+    def doubtful(self) -> list[int]:
+        """The scans outside the largest set linked by matching pairs (of equals, the earliest)."""
+        linked = self.shared & (self.mutual_agreement >= self.least_agreement)
+        linked |= np.eye(len(linked), dtype=bool)
+        for _ in range(len(linked).bit_length()):
+            linked = linked @ linked
+        return np.flatnonzero(~linked[linked.sum(axis=1).argmax()]).tolist()
+
 
 class Judge:
     """Measures any transforms of a series on the same points, so that methods compare fairly."""
@@ -39,58 +61,64 @@ class Judge:
     def __init__(self, series: Prepared) -> None:
         self._series = series
         self._points = [series.own_points(scan, FINE, _POINTS) for scan in range(len(series.heads))]
+        self._own = [
+            {stage: self._seen(scan, scan, np.eye(4), stage) for stage in (COARSE, FINE, FOLDS)}
+            for scan in range(len(series.heads))
+        ]
 
-    def __call__(self, transforms: Array) -> PairQuality:
-        series, count = self._series, len(self._points)
-        figures = np.full((3, count, count), np.nan)
-        for i, points in enumerate(self._points):
-            frame = series.own_frame(i)
-            a, a_folds, outline = (
-                series.sample(i, s, points, frame) for s in (FINE, FOLDS, COARSE)
+    def quality(self, transforms: Array) -> PairQuality:
+        """Every pair's figures, in the order in which the scans were given."""
+        figures = np.full((3, *transforms.shape[:2]), np.nan)
+        for i, j in permutations(range(len(transforms)), 2):
+            own = self._own[i]
+            fine, folds = (self._seen(i, j, transforms[i, j], stage) for stage in (FINE, FOLDS))
+            figures[:, i, j] = (
+                self._similarity(i, fine),
+                edge_agreement(own[FOLDS], folds, own[COARSE], self._points[i]),
+                own[FINE].weight @ (fine.weight > 0) / (own[FINE].weight.sum() + 1e-9),
             )
-            for j in set(range(count)) - {i}:
-                pose = Rigid(transforms[i, j]) @ frame
-                b, b_folds = (series.sample(j, stage, points, pose) for stage in (FINE, FOLDS))
-                figures[:, i, j] = (
-                    pair_term(a, b, points, series.metric, directed=True).similarity,
-                    edge_agreement(a_folds, b_folds, outline, points),
-                    a.weight @ (b.weight > 0) / (a.weight.sum() + 1e-9),
-                )
-        cross_contrast = series.metric in (Metric.CORRELATION_RATIO, Metric.MUTUAL_INFORMATION)
-        least = _SAME_HEAD_ACROSS_CONTRASTS if cross_contrast else _SAME_HEAD
-        similarity, agreement, overlap = figures[:, series.place][:, :, series.place]
+        place, across = self._series.place, self._series.metric.crosses_contrasts
+        similarity, agreement, overlap = figures[:, place][:, :, place]
+        least = _SAME_HEAD_ACROSS_CONTRASTS if across else _SAME_HEAD
         return PairQuality(similarity, agreement, overlap, least)
 
+    def glance(self, transforms: Array) -> float:
+        """The mean similarity of a few pairs for each scan, quick enough for every iteration."""
+        values = [
+            self._similarity(i, self._seen(i, j, transforms[i, j], FINE))
+            for i, j in combinations(range(len(transforms)), 2)
+            if j - i <= _GLANCE_NEIGHBOURS
+        ]
+        return known_mean(np.array(values))
 
-def doubtful_scans(quality: PairQuality) -> list[int]:
-    """The scans outside the largest set linked by matching pairs (of equal sets, the earliest)."""
-    agreement = (quality.agreement + quality.agreement.T) / 2
-    overlap = np.fmax(quality.overlap, quality.overlap.T)
-    linked = (agreement >= quality.least_agreement) & (overlap >= _LEAST_OVERLAP)
-    linked |= np.eye(len(linked), dtype=bool)
-    for _ in range(len(linked).bit_length()):
-        linked = linked @ linked
-    return np.flatnonzero(~linked[linked.sum(axis=1).argmax()]).tolist()
+    def _seen(self, i: int, j: int, i_to_j: Array, stage: int) -> Samples:
+        """Scan j at the points of scan i."""
+        pose = Rigid(i_to_j) @ self._series.own_frame(i)
+        return self._series.sample(j, stage, self._points[i], pose)
+
+    def _similarity(self, i: int, other: Samples) -> float:
+        own, metric = self._own[i][FINE], self._series.metric
+        return pair_term(own, other, self._points[i], metric, directed=True).similarity
+
+
+def known_mean(values: Array) -> float:
+    """The mean of the values that are not NaN; NaN if there are none."""
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else np.nan
 
 
 def warn_of_doubtful(names: Sequence[str], quality: PairQuality) -> None:
     """Name each scan that does not match the rest."""
-    doubtful = doubtful_scans(quality)
+    doubtful = quality.doubtful()
     rest = [scan for scan in range(len(names)) if scan not in doubtful]
     others = names[rest[0]] if len(rest) == 1 else "the other scans"
     for scan in doubtful:
-        if (
-            not np.fmax(quality.overlap[scan, rest], quality.overlap[rest, scan]).max()
-            >= _LEAST_OVERLAP
-        ):
-            finding = f"has too little in common with {others}"
-        else:
-            best = np.nan_to_num(
-                (quality.agreement[scan, rest] + quality.agreement[rest, scan]) / 2
-            ).max()
+        finding = f"has too little in common with {others}"
+        if (partners := quality.shared[scan, rest]).any():
             finding = (
-                f"does not match {others} after registration (edge agreement {best:.2f}; "
-                f"one head gives {quality.least_agreement:.2f} or more)"
+                f"does not match {others} after registration (edge agreement "
+                f"{quality.mutual_agreement[scan, rest][partners].max():.2f}; one head gives "
+                f"{quality.least_agreement:.2f} or more)"
             )
         warn(
             f"{names[scan]}: {finding}. It may be another person's head, or it did not register. "

@@ -8,10 +8,11 @@ import numpy as np
 from longitract.core.arrays import Array
 from longitract.core.image import Grid, Image
 from longitract.core.rigid import Rigid
+from longitract.core.sampler import Sampler
 from longitract.core.scan import DiffusionScan
 from longitract.core.threads import thread_map
 
-_CHUNK_VALUES = 400_000
+_RUN_CHANNELS = 8
 # Fractional indices this close to a whole number differ from it only by rounding.
 _ON_GRID = 1e-4
 
@@ -79,18 +80,26 @@ def _resampled(data: Array, source: Grid, scan_to_target: Rigid, grid: Grid) -> 
     to_source = np.linalg.inv(source.affine) @ scan_to_target.inverse().matrix @ grid.affine
     if tuple(source.shape) == tuple(grid.shape) and np.allclose(to_source, np.eye(4), 0, 1e-7):
         return np.array(data, np.float32)
-    image = Image(np.ascontiguousarray(data), np.linalg.inv(to_source))
-    voxels = np.indices(grid.shape, np.float32).reshape(3, -1).T
-    channels = int(np.prod(data.shape[3:]))
-    step = max(1, _CHUNK_VALUES // (channels + 8))
-    moved = np.empty((len(voxels), *data.shape[3:]), np.float32)
+    image = Image(data.reshape(*data.shape[:3], -1), np.linalg.inv(to_source))
+    voxels = np.indices(grid.shape[::-1], np.float32).reshape(3, -1)[::-1]
+    position = image.grid.to_voxels(voxels.T)
+    inside = np.flatnonzero((np.abs(2 * position + 1 - source.shape) <= source.shape).all(axis=1))
+    moved = np.full((image.data.shape[3], voxels.shape[1]), np.nan, np.float32)
 
-    def fill(first: int) -> None:
-        chunk = voxels[first : first + step]
-        position = image.grid.to_voxels(chunk)
-        inside = ((position >= -0.5) & (position <= np.array(source.shape) - 0.5)).all(axis=1)
-        moved[first : first + step] = np.nan
-        moved[first : first + step][inside] = image.sample(chunk[inside])
+    def fill(channels: slice) -> None:
+        sampler = Sampler(Image(image.data[..., channels], image.affine))
+        moved[channels, inside] = sampler(voxels[:, inside])
 
-    list(thread_map(fill, range(0, len(voxels), step)))
-    return moved.reshape(*grid.shape, *data.shape[3:])
+    list(thread_map(fill, _alike(image.data)))
+    return moved.reshape(*data.shape[3:], *grid.shape[::-1]).T
+
+
+def _alike(data: Array) -> list[slice]:
+    """Short runs of channels that lack the same voxels, as a `Sampler` takes them."""
+    starts, missing = [0], np.isnan(data[..., 0])
+    for channel in range(1, data.shape[3]):
+        own = np.isnan(data[..., channel])
+        if channel - starts[-1] == _RUN_CHANNELS or not np.array_equal(own, missing):
+            starts.append(channel)
+        missing = own
+    return list(map(slice, starts, [*starts[1:], None]))

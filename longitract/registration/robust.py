@@ -32,7 +32,7 @@ def robust_correlation(
     *,
     directed: bool,
 ) -> tuple[Slope, Array]:
-    """The slope, and its spatial gradient (3, n): the second scan's if `directed`, else the mean."""
+    """The slope and its spatial gradient (3, n): the second scan's if `directed`, or the mean."""
     a, b = values
     mean, difference = 0.5 * (a + b), a - b
     steepness = np.maximum(np.einsum("in,in->n", *gradients), 0)

@@ -1,43 +1,78 @@
-"""Gaussian smoothing and regridding in one pass, as three matrix products.
+"""Gaussian smoothing and regridding in one pass, as a matrix product along each axis.
 
 This is several times faster than scipy.ndimage, whose import alone outlasts a registration.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from longitract.core.arrays import Array
 
-# Voxel positions along each axis of a block, in mm from the scan's first voxel.
+# Evenly spaced positions along each axis of a block, in mm from the scan's first voxel.
 Axes = Sequence[Array]
 
 _REACH_SIGMAS = 4.0
+# Regridding by less than this saves little, and needs a Gaussian too narrow to interpolate with.
+_LEAST_THINNING = 1.3
+_FEWEST_POSITIONS = 12
+_BAND_ROWS = 16
 
 
 def blur(volume: Array, source: Axes, target: Axes, sigma_mm: Array | float) -> Array:
     """Smooth `volume`, whose voxels lie at `source`, and read it at `target`."""
-    first, second, third = map(_kernel, source, target, np.broadcast_to(sigma_mm, 3))
-    volume = np.asarray(volume, np.float32)
-    if volume.flags.f_contiguous:
-        return np.ascontiguousarray(_contract(volume.T, third, second, first).T)
-    return _contract(volume, first, second, third)
+    return along_axes(volume, map(gaussian, source, target, np.broadcast_to(sigma_mm, 3)))
+
+
+def along_axes(volume: Array, matrices: Iterable[Array]) -> Array:
+    """Multiply a volume by one matrix (new, old) along each axis."""
+    first, second, third = (matrix.astype(np.float32) for matrix in matrices)
+    result = np.empty((len(first), len(second), len(third)), np.float32)
+    row_bands, across = _bands(second), np.ascontiguousarray(third.T)
+    # A few planes at a time stay in the processor's cache.
+    for new, old in _bands(first):
+        planes = np.asarray(volume[old], np.float32)
+        planes = (first[new, old] @ planes.reshape(len(planes), -1)).reshape(-1, *volume.shape[1:])
+        rows = np.empty((len(planes), len(second), volume.shape[2]), np.float32)
+        for new_rows, old_rows in row_bands:
+            np.matmul(second[new_rows, old_rows], planes[:, old_rows], out=rows[:, new_rows])
+        np.matmul(rows, across, out=result[new])
+    return result
+
+
+def gaussian(source: Array, target: Array, sigma_mm: float) -> Array:
+    """The matrix (target, source) that smooths along one axis."""
+    squared = np.square((target[:, None] - source) / sigma_mm, dtype=np.float32)
+    squared -= squared.min(axis=1, keepdims=True)
+    weights = np.exp(-0.5 * np.minimum(squared, _REACH_SIGMAS**2)) * (squared < _REACH_SIGMAS**2)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def linear(source: Array, target: Array) -> Array:
+    """The matrix (target, source) that interpolates along one axis."""
+    distance = np.abs(target.clip(source[0], source[-1])[:, None] - source)
+    return np.maximum(1 - distance / (source[1] - source[0]), 0)
 
 
 def thinned(axes: Axes, step_mm: float) -> list[Array]:
-    """Every k-th position of each axis, at most `step_mm` apart, and 8 or more if there are."""
-    strides = [max(1, min(int(step_mm / (axis[1] - axis[0])), len(axis) // 8)) for axis in axes]
-    return [axis[(len(axis) - 1) % k // 2 :: k] for axis, k in zip(axes, strides, strict=True)]
+    """Positions over the same spans about `step_mm` apart, along the axes that are much finer."""
+    counts = [max(round((axis[-1] - axis[0]) / step_mm) + 1, _FEWEST_POSITIONS) for axis in axes]
+    return [
+        np.linspace(axis[0], axis[-1], count) if count * _LEAST_THINNING < len(axis) else axis
+        for axis, count in zip(axes, counts, strict=True)
+    ]
 
 
-def _contract(volume: Array, first: Array, second: Array, third: Array) -> Array:
-    volume = (first @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
-    volume = second @ volume
-    return (volume.reshape(-1, volume.shape[2]) @ third.T).reshape(*volume.shape[:2], -1)
+def steps(axes: Axes) -> Array:
+    """The spacing along each axis."""
+    return np.array([axis[1] - axis[0] for axis in axes])
 
 
-def _kernel(source: Array, target: Array, sigma_mm: float) -> Array:
-    squared = ((target[:, None] - source) / sigma_mm) ** 2
-    squared -= squared.min(axis=1, keepdims=True)
-    weights = np.exp(-0.5 * np.minimum(squared, _REACH_SIGMAS**2)) * (squared < _REACH_SIGMAS**2)
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+def _bands(matrix: Array) -> list[tuple[slice, slice]]:
+    """Runs of a matrix's rows, each with the columns outside which those rows are zero."""
+    starts = range(0, len(matrix), _BAND_ROWS)
+    used = np.logical_or.reduceat(matrix != 0, starts)
+    ends = zip(used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1), strict=True)
+    return [
+        (slice(row, row + _BAND_ROWS), slice(*end)) for row, end in zip(starts, ends, strict=True)
+    ]

@@ -12,10 +12,10 @@ import numpy as np
 from longitract.core.arrays import Array, lengths
 from longitract.core.rigid import Rigid
 from longitract.core.threads import thread_map
+from longitract.registration.level import Level, Samples
 from longitract.registration.options import Metric
 from longitract.registration.pair import PairTerm, pair_term
 from longitract.registration.points import Points
-from longitract.registration.pyramid import Level, Samples
 
 # In a long series each pair takes a share of the points, so that a scan meets this many others at
 # each point and the work grows with the number of scans, not of pairs.
@@ -24,7 +24,7 @@ _FEWEST_PAIR_POINTS = 3000
 # Below this many points numpy holds the interpreter lock for most of the time.
 _THREADED_POINTS = 15000
 _LONGEST_STEP_WIDTHS = 2.0
-_STRETCH_LIMITS = (0.5, 4.0)
+_LEAST_STRETCH, _MOST_STRETCH, _MOST_HISTOGRAM_STRETCH = 0.5, 4.0, 16.0
 _RIDGE = 1e-9
 
 
@@ -50,12 +50,6 @@ class Solver:
         self._terms: list[PairTerm] = []
         self._fixed = self._sample(0) if problem.directed else None
         self._previous: tuple[Array, Array] | None = None
-
-    @property
-    def similarity(self) -> float:
-        """The mean over the overlapping pairs, before the latest step."""
-        known = [term.similarity for term in self._terms if np.isfinite(term.similarity)]
-        return float(np.mean(known)) if known else np.nan
 
     def step(self) -> None:
         """Take one Gauss-Newton step."""
@@ -147,9 +141,12 @@ class Solver:
             return 1.0
         earlier, step = self._previous
         change = earlier - proposal
-        if np.vdot(step, change) <= 0:
-            return 2.0
-        return float(np.clip(np.vdot(step, change) / np.vdot(change, change), *_STRETCH_LIMITS))
+        if np.vdot(step, change) > 0:
+            stretch = np.vdot(step, change) / np.vdot(change, change)
+        else:
+            stretch = 2 * np.linalg.norm(step) / (np.linalg.norm(earlier) + 1e-30)
+        most = _MOST_HISTOGRAM_STRETCH if self.problem.metric.crosses_contrasts else _MOST_STRETCH
+        return float(np.clip(stretch, _LEAST_STRETCH, most))
 
 
 def _share_points(scans: int, points: int) -> list[tuple[int, int, slice]]:

@@ -7,17 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from longitract.core.arrays import unit
+from longitract.core.progress import Event, Progress
 from longitract.core.rigid import Rigid
 from longitract.registration.agreement import edge_agreement
 from longitract.registration.foreground import Head
 from longitract.registration.points import Points
 from longitract.registration.poses import mean_displacement, shift
-from longitract.registration.prepared import COARSE, FOLDS, MIDDLE, Prepared
+from longitract.registration.prepared import Prepared
+from longitract.registration.pyramid import COARSE, FOLDS, MIDDLE
+
+FINDING_STAGE = "Finding the heads"
 
 # Edge agreement that no wrong pose reaches. A small overlap can agree by chance, so counts less.
 _SURE = 0.45
 _AMPLE_OVERLAP = 0.4
 _POINTS = {COARSE: 1000, MIDDLE: 2000}
+# A histogram needs more points than a correlation.
+_HISTOGRAM_FACTOR = 4
 _TOLERANCE_WIDTHS = 0.04
 _STEPS, _SCOUTING_STEPS = 15, 6
 _FINALISTS = 5
@@ -34,8 +40,8 @@ class Match(NamedTuple):
     fixed_to_moving: Rigid
 
 
-def starting_poses(series: Prepared) -> Iterator[list[Rigid]]:
-    """Yield the poses from a common frame to every scan, after placing each scan.
+def starting_poses(series: Prepared, progress: Progress) -> list[Rigid]:
+    """The poses from a common frame to every scan.
 
     A scan is matched to the largest head; if that is in doubt, also to the best placed other scan.
     """
@@ -54,7 +60,8 @@ def starting_poses(series: Prepared) -> Iterator[list[Rigid]]:
             if best >= _SURE:
                 break
         agreements.append(best)
-        yield list(poses)
+        progress(Event(FINDING_STAGE, scan + 1, len(poses)))
+    return poses
 
 
 class _Search:
@@ -62,8 +69,10 @@ class _Search:
 
     def __init__(self, series: Prepared, fixed: int, moving: int) -> None:
         self._series, self._fixed, self._moving = series, fixed, moving
+        factor = _HISTOGRAM_FACTOR if series.metric.crosses_contrasts else 1
         self._points: dict[int, Points] = {
-            stage: series.own_points(fixed, stage, count) for stage, count in _POINTS.items()
+            stage: series.own_points(fixed, stage, factor * count)
+            for stage, count in _POINTS.items()
         }
 
     def run(self) -> Match:
