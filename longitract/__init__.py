@@ -1,5 +1,41 @@
-"""LongiTract: follow the brain's white matter over time."""
+"""LongiTract: follow the brain's white matter over time.
 
+The functions load on first use, so that each command, and Slicer, imports only what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from longitract.core.errors import Cancelled, InputError, LongiTractError, OutputError
+from longitract.core.notices import LongiTractWarning
 from longitract.core.version import VERSION
 
 __version__ = VERSION
+
+__all__ = [
+    "Cancelled",
+    "InputError",
+    "LongiTractError",
+    "LongiTractWarning",
+    "OutputError",
+    "compare",
+    "find_tracts",
+    "fit_tensors",
+    "load_dwi",
+    "profile",
+    "register",
+    "run",
+]
+
+if TYPE_CHECKING:
+    from longitract.api import compare, find_tracts, fit_tensors, profile, register, run
+    from longitract.io.in_memory import load_dwi
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            return getattr(import_module("longitract.api"), name)
+        raise AttributeError(f"module 'longitract' has no attribute '{name}'")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

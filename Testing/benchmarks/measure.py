@@ -13,7 +13,9 @@ LONGITRACT = (sys.executable, "-m", "longitract")
 
 # Installed programs start from compiled bytecode, so measured ones do too, after a first start.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-os.environ.setdefault("PYTHONPYCACHEPREFIX", str(Path(tempfile.gettempdir(), "longitract-bytecode")))
+os.environ.setdefault(
+    "PYTHONPYCACHEPREFIX", str(Path(tempfile.gettempdir(), "longitract-bytecode"))
+)
 
 
 @dataclass(frozen=True)

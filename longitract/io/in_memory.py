@@ -62,7 +62,7 @@ def load_dwi(scan: ScanLike, *, bvals: TableLike = None, bvecs: TableLike = None
                     f"{_name(scan)}: has no gradient table. "
                     "Pass it through longitract.load_dwi(image, bvals=..., bvecs=...)."
                 )
-            loaded = read_dwi(path, bval=table.bval, bvec=table.bvec)
+            loaded = read_dwi(path, bval=table.values, bvec=table.vectors)
     return replace(loaded, name=origin, acquisition=inspect_scan(origin).acquisition)
 
 

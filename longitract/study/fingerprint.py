@@ -2,33 +2,51 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
+from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from longitract.io.records import plain
+import numpy as np
+
+from longitract.io.files import reading
+from longitract.io.visits import Visit
+from longitract.study.settings import Measuring
 from longitract.study.workspace import checksum
 
 # A change in these cannot alter a person's stored results.
 _FRONTS = {"cli", "phantom", "report", "slicerui"}
 
 
-def fingerprint(description: Any) -> str:
-    """A key for a JSON-like description."""
-    return hashlib.sha256(json.dumps(plain(description), sort_keys=True).encode()).hexdigest()
+def subject_key(visits: Sequence[Visit], measuring: Measuring) -> str:
+    """The key of one person's work. The names, places and dates of their files do not count."""
+    scans = [
+        [visit.subject, visit.session, len(visit.runs), bool(visit.reverse), _content(visit)]
+        for visit in visits
+    ]
+    description = json.dumps([engine_fingerprint(), measuring, scans], default=_described)
+    return hashlib.sha256(description.encode()).hexdigest()
 
 
 @cache
 def engine_fingerprint() -> str:
-    """A key for the installed engine's code and recipes, whatever its line ends."""
+    """A key for the installed engine's code, whatever its line ends."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for path in sorted(package.rglob("*"), key=Path.as_posix):
-        if path.suffix in (".py", ".json") and path.relative_to(package).parts[0] not in _FRONTS:
+    for path in sorted(package.rglob("*.py"), key=Path.as_posix):
+        if path.relative_to(package).parts[0] not in _FRONTS:
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 
 
-def content_of(files: list[Path]) -> list[str]:
-    """The checksums of a scan's files. Their names and dates do not count."""
-    return [checksum(path) for path in files]
+def _content(visit: Visit) -> list[str]:
+    with reading(visit.runs[0], "a scan"):
+        return [checksum(path) for path in visit.files()]
+
+
+def _described(value: Any) -> Any:
+    if is_dataclass(value):
+        return [type(value).__name__, *(getattr(value, field.name) for field in fields(value))]
+    array = np.ascontiguousarray(value)
+    return [array.shape, hashlib.sha256(array.tobytes()).hexdigest()]

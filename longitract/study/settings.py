@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from longitract.core.errors import InputError
+from longitract.core.norm import ALIGNMENTS
 from longitract.core.recipe import Recipe
 from longitract.io.staging import StrPath
+from longitract.study.series import TRACKING_MODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,10 @@ class Measuring:
     nodes: int
     preprocess: bool
     fix_gradients: bool
+
+    def __post_init__(self) -> None:
+        if self.tracking not in TRACKING_MODES:
+            raise InputError(f"Tracking is {' or '.join(TRACKING_MODES)}, not '{self.tracking}'.")
 
     def profile_settings(self) -> dict[str, Any]:
         """What must be the same for two sets of profiles to be compared."""
@@ -37,7 +44,11 @@ class Comparing:
     norm: StrPath | None = None
     metrics: Sequence[str] | None = None
     covariates: Sequence[str] = ()
-    align: str = "fmm"
+    align: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.align not in (None, *ALIGNMENTS):
+            raise InputError(f"Alignment is one of {', '.join(ALIGNMENTS)}, not '{self.align}'.")
 
     @property
     def is_wanted(self) -> bool:

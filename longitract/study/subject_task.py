@@ -103,7 +103,9 @@ def _account_of(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory. Try fewer --jobs."
     place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"an unexpected {error!r} at {Path(place.filename).name}:{place.lineno}. Please report it."
+    return (
+        f"an unexpected {error!r} at {Path(place.filename).name}:{place.lineno}. Please report it."
+    )
 
 
 @contextmanager

@@ -54,7 +54,7 @@ class Workspace:
             lock.acquire()
         except Timeout:
             raise OutputError(
-                f"{self.folder}: another run is writing here. Wait for it, or choose another folder."
+                f"{self.folder}: another run is writing here. Wait for it, or use another folder."
             ) from None
         except OSError as error:
             raise cannot_write(self.folder, error) from error

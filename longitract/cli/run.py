@@ -1,0 +1,151 @@
+"""`longitract run`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from longitract.cli.console import Console, ProgressOption, ProgressStyle, command
+from longitract.cli.metrics import FixGradientsOption
+
+if TYPE_CHECKING:
+    from longitract.study.plan import Plan
+    from longitract.study.run import Outcome
+
+# The run finished, but a scan or a tract has no result.
+INCOMPLETE = 3
+
+JobsOption = Annotated[
+    int | None, typer.Option(min=1, help="Cores to use. By default all that memory allows.")
+]
+
+
+class Tracking(StrEnum):
+    """Whether fibres are tracked once per person or at each visit."""
+
+    JOINT = "joint"
+    PER_VISIT = "per-visit"
+
+
+class Alignment(StrEnum):
+    """How people's profiles are aligned."""
+
+    FMM = "fmm"
+    SHIFT = "shift"
+    NONE = "none"
+
+
+def _text(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning)
+
+
+def run(
+    inputs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="STUDY | DWI...",
+            help="A BIDS folder or a table of scans; or one person's scans, earliest first.",
+        ),
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the results.")],
+    tracts: Annotated[str | None, _text("NAME,...", "Tracts or recipe files. All seven.")] = None,
+    tracking: Annotated[
+        Tracking, typer.Option(help="Track once per person, or at each visit.")
+    ] = Tracking.JOINT,
+    nodes: Annotated[int, typer.Option(min=10, max=1000, help="Nodes along each tract.")] = 100,
+    preprocess: Annotated[bool, typer.Option(help="Correct motion and distortion.")] = True,
+    fix_gradients: FixGradientsOption = False,
+    subject: Annotated[str | None, _text("NAME", "What to call the one person.")] = None,
+    reverse: Annotated[
+        list[Path] | None, _text("DWI", "Reversed phase-encoding scan; once for each scan.")
+    ] = None,
+    group: Annotated[str | None, _text("COLUMN", "The column of groups; 'group' if any.")] = None,
+    control: Annotated[str | None, _text("VALUE", "The group that is the controls.")] = None,
+    covariates: Annotated[str, _text("COLUMN,...", "Adjust group tests for these.")] = "",
+    norm: Annotated[Path | None, _text("FILE", "Score against this norm.json.")] = None,
+    metrics: Annotated[str, _text("NAME,...", "Test only these, such as fa_ffdd,md_ffdd.")] = "",
+    align: Annotated[Alignment | None, typer.Option(help="Alignment across people: fmm.")] = None,
+    jobs: JobsOption = None,
+    scheduler: Annotated[str | None, _text("ADDRESS", "Send people to this dask cluster.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and show the plan.")] = False,
+    progress: ProgressOption = ProgressStyle.BAR,
+) -> None:
+    """Go from diffusion scans to where along each tract they changed, with a report.
+
+    Run the same command again to resume, or after adding scans. The exit status is 3 when the run
+    finished without some scan or tract, and 2 when it could not be done.
+
+    Example: longitract run pre.nii.gz post.nii.gz -o results
+
+    Example: longitract run study -o results --group team --control swimmers --jobs 8
+    """
+    from longitract.study.plan import make_plan
+    from longitract.study.run import run_plan
+    from longitract.study.settings import Comparing, Measuring
+    from longitract.study.tracts import choose_tracts
+
+    with command(progress) as console:
+        plan = make_plan(
+            inputs,
+            output,
+            Measuring(choose_tracts(tracts), tracking.value, nodes, preprocess, fix_gradients),
+            Comparing(
+                group, control, norm, _names(metrics), _names(covariates), align and align.value
+            ),
+            subject=subject,
+            reverse=reverse or (),
+            progress=console.progress,
+        )
+        if dry_run:
+            _show_plan(plan, output, console)
+            complete = not plan.problems
+        else:
+            outcome = run_plan(
+                plan, output, jobs=jobs, scheduler=scheduler, progress=console.progress
+            )
+            complete = show_outcome(outcome, console)
+    if not complete:
+        raise typer.Exit(INCOMPLETE)
+
+
+def show_outcome(outcome: Outcome, console: Console) -> bool:
+    """Say what was done and what failed, and return whether everything has a result."""
+    left_out = outcome.record["excluded"]
+    for item in left_out:
+        visit = item["sessionID"] and f"visit {item['sessionID']}"
+        names = ", ".join(filter(None, [item["subjectID"], visit, item["tractID"]]))
+        console.error(f"{names or 'The study'}: {item['reason']}")
+    console.say(
+        f"People computed: {len(outcome.computed)}, reused: {len(outcome.reused)}. "
+        f"Items excluded: {len(left_out)}. Open {outcome.folder / 'report.html'}"
+    )
+    return not left_out
+
+
+def _show_plan(plan: Plan, output: Path, console: Console) -> None:
+    from longitract.study.run import unfinished
+
+    waiting = {person.subject for person in unfinished(plan, output)}
+    for person in plan.people:
+        console.say(f"{person.subject}: {'compute' if person.subject in waiting else 'reuse'}")
+        for visit in person.visits:
+            extras = {"reversed scan": visit.reverse, "field map": visit.fieldmap}
+            notes = [f", with {kind} {path}" for kind, path in extras.items() if path]
+            console.say(
+                f"  visit {visit.session}: {' + '.join(map(str, visit.runs))}{''.join(notes)}"
+            )
+    for name, value in plan.measuring.parameters().items():
+        console.say(f"{name}: {', '.join(value) if isinstance(value, list) else value}")
+    choices = plan.comparing
+    controls = choices.control and f"the people whose {choices.group} is {choices.control}"
+    console.say(f"compared with: {choices.norm or controls or 'their own first visit only'}")
+    for problem in plan.problems:
+        console.error(problem.message)
+    console.say(f"This was a dry run. Results would go to {output}")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]

@@ -1,0 +1,216 @@
+"""One person's part of the report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longitract.core.arrays import Array, nearest_orthogonal
+from longitract.core.bundle import Bundle
+from longitract.core.norm import COMBINED, LEVEL
+from longitract.core.profile import MNI_COLUMNS, POINT_COLUMNS
+from longitract.report import findings
+from longitract.report.findings import MAIN_METRIC, Finding
+from longitract.report.person_figures import Captions, change_figure, profile_figure
+from longitract.report.pictures import Picture, picture
+from longitract.report.preprocess_figures import motion_figure
+from longitract.report.style import metric_name
+from longitract.report.tract_views import Row, tract_views
+from longitract.stats.own_nodes import on_own_nodes
+
+# Fixed scales, so that colours mean the same in every report and noise is not stretched to fill it.
+_Z_LIMIT = 6.0
+_PERCENT_LIMIT = 25.0
+# A single tract does not fix the turn about its own axis.
+_TRACTS_FOR_UPRIGHT = 3
+_NOTABLE_MOTION_MM = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class PersonData:
+    """A person's rows of each table, and their bundles by (session, tract) with `nodeID` arrays.
+
+    `scores` is None without a norm, and `stretches` without corrected p values. A
+    `featured` person gets more figures.
+    """
+
+    subject: str
+    group: str
+    nodes: pd.DataFrame
+    change: pd.DataFrame
+    bundles: Mapping[tuple[str, str], Bundle]
+    checks: dict[str, Any]
+    scores: pd.DataFrame | None
+    stretches: pd.DataFrame | None
+    featured: bool
+
+
+@dataclass(frozen=True, eq=False)
+class PersonSection:
+    """What the page shows of one person. `pictures` holds tracts, profiles, change and motion."""
+
+    subject: str
+    group: str
+    featured: bool
+    tested: bool
+    checks: dict[str, Any]
+    findings: list[Finding] = field(default_factory=list)
+    pictures: Mapping[str, list[Picture]] = field(default_factory=dict)
+    totals: list[dict[str, Any]] = field(default_factory=list)
+
+
+def person_section(person: PersonData) -> PersonSection:
+    """Word a person's findings and draw their figures."""
+    tested = person.stretches is not None
+    heading = person.subject, person.group, person.featured, tested, person.checks
+    if person.nodes.empty:
+        return PersonSection(*heading)
+    tracts, metrics = person.checks["tracts"], _shown_metrics(person)
+    found = set(person.nodes["tractID"])
+    captions = {
+        name: (tract["ends"], any(one["verdict"] == "doubtful" for one in tract["visits"].values()))
+        for name, tract in tracts.items()
+        if name in found
+    }
+    if person.stretches is None:
+        worded = findings.largest_changes(person.subject, person.change, tracts)
+    else:
+        worded = findings.stretch_findings(person.subject, person.stretches, tracts)
+    pictures = {
+        "tracts": _tract_pictures(person, metrics[0], captions),
+        "profiles": [_profile_picture(person, metric, captions) for metric in metrics],
+        "change": _change_pictures(person, metrics[0], captions),
+        "motion": _motion_pictures(person),
+    }
+    totals = person.change[person.change["metric"] == metrics[0]]
+    totals = totals.drop_duplicates(["sessionID", "tractID"]).assign(metric=metric_name(metrics[0]))
+    return PersonSection(*heading, worded, pictures, totals.to_dict("records"))
+
+
+def _shown_metrics(person: PersonData) -> list[str]:
+    """The metric of the person's leading finding first."""
+    metrics = [MAIN_METRIC, "md_ffdd"]
+    if person.scores is not None and len(scored := list(person.scores["metric"].unique())):
+        metrics = [name for name in metrics if name in scored] or scored[:1]
+    if person.stretches is not None and len(person.stretches):
+        metrics.insert(0, findings.leading_stretch(person.stretches).metric)
+    return [name for name in dict.fromkeys(metrics) if name != COMBINED][: 1 + person.featured]
+
+
+def _own_scores(person: PersonData, metric: str) -> dict[tuple[str, str], dict[str, Array]]:
+    if person.scores is None:
+        return {}
+    counts = person.nodes.groupby(["sessionID", "tractID"]).size()
+    chosen = person.scores[person.scores["metric"] == metric]
+    return {
+        key: on_own_nodes(rows, counts[key])
+        for key, rows in chosen.groupby(["sessionID", "tractID"], sort=False, observed=True)
+        if key in counts
+    }
+
+
+def _tract_pictures(person: PersonData, metric: str, captions: Captions) -> list[Picture]:
+    name, upright = metric_name(metric), _upright(person.nodes)
+    bundles: dict[str, dict[str, Bundle]] = {}
+    for (session, tract), bundle in person.bundles.items():
+        bundles.setdefault(session, {})[tract] = bundle.transformed(upright)
+    doubtful = [tract for tract, (_, in_doubt) in captions.items() if in_doubt]
+    note = " Grey means no value." + (f" Doubtful: {findings.listed(doubtful)}." * bool(doubtful))
+
+    pictures = []
+    if scores := _own_scores(person, metric):
+        rows = [
+            Row(f"visit {visit}", own, {t: scores[s, t]["z"] for s, t in scores if s == visit})
+            for visit, own in bundles.items()
+        ]
+        figure = tract_views(rows, legend=f"{name}, SD from the norm", limit=_Z_LIMIT)
+        pictures.append(picture(figure, f"{name} in standard deviations from the norm.{note}"))
+    if (person.featured or not scores) and (rows := _change_rows(person, metric, bundles)):
+        figure = tract_views(rows, legend=f"Change in {name} (%)", limit=_PERCENT_LIMIT)
+        pictures.append(picture(figure, f"Change in {name} since the first visit.{note}"))
+    return pictures or [_value_picture(person, metric, bundles, note)]
+
+
+def _change_rows(
+    person: PersonData, metric: str, bundles: Mapping[str, Mapping[str, Bundle]]
+) -> list[Row]:
+    """Changes follow the nodes of the earlier visit, so they are shown on its fibres."""
+    rows = []
+    for session, own in person.change[person.change["metric"] == metric].groupby(
+        "sessionID", sort=False, observed=True
+    ):
+        tracts = dict(list(own.groupby("tractID", observed=True)))
+        fibres = {name: bundles[part["baseline"].iloc[0]][name] for name, part in tracts.items()}
+        values = {name: part["percent"].to_numpy(float) for name, part in tracts.items()}
+        rows.append(Row(f"visit {session}", fibres, values))
+    return rows
+
+
+def _value_picture(
+    person: PersonData, metric: str, bundles: Mapping[str, Mapping[str, Bundle]], note: str
+) -> Picture:
+    """With one visit and no norm, there is only the variation along each tract to show."""
+    values = {
+        key: 100 * (rows[metric] / rows[metric].mean() - 1).to_numpy(float)
+        for key, rows in person.nodes.groupby(["sessionID", "tractID"])
+    }
+    rows = [
+        Row(f"visit {visit}", own, {tract: values[visit, tract] for tract in own})
+        for visit, own in bundles.items()
+    ]
+    legend = f"{metric_name(metric)}, % from the tract's mean"
+    figure = tract_views(rows, legend=legend, limit=2 * _PERCENT_LIMIT)
+    return picture(figure, f"{legend}. This is ordinary anatomy, not a comparison.{note}")
+
+
+def _profile_picture(person: PersonData, metric: str, captions: Captions) -> Picture:
+    arcs = person.nodes.groupby(["sessionID", "tractID"])["arc_mm"]
+    norm = {
+        tract: (arcs.get_group((session, tract)).to_numpy(), own["norm_mean"], own["norm_sd"])
+        for (session, tract), own in reversed(_own_scores(person, metric).items())
+    }
+    stretches = person.stretches
+    if stretches is not None:
+        stretches = stretches[(stretches["metric"] == metric) & (stretches["kind"] == LEVEL)]
+    figure = profile_figure(person.nodes, metric, captions, norm, stretches)
+    against = ", against the norm" if norm else ""
+    return picture(figure, f"{metric_name(metric)} along each tract at each visit{against}.")
+
+
+def _change_pictures(person: PersonData, metric: str, captions: Captions) -> list[Picture]:
+    if person.change.empty:
+        return []
+    name = metric_name(metric)
+    meanings = {
+        "percent": f"Change in {name} since the first visit.",
+        "d_J": f"Dissimilarity of {name} from the first visit, which also counts a turn.",
+    }
+    return [
+        picture(change_figure(person.nodes, person.change, metric, captions, column), meaning)
+        for column, meaning in list(meanings.items())[: 1 + person.featured]
+    ]
+
+
+def _motion_pictures(person: PersonData) -> list[Picture]:
+    return [
+        picture(motion_figure(corrections), f"Head motion during visit {session}.")
+        for session, visit in person.checks["visits"].items()
+        if (corrections := visit["preprocess"])
+        and corrections["largest_displacement_mm"] > _NOTABLE_MOTION_MM
+    ]
+
+
+def _upright(nodes: pd.DataFrame) -> Array:
+    """The rigid motion that best lays the nodes on their MNI positions, or else centres them."""
+    placed = nodes.dropna(subset=[*POINT_COLUMNS, *MNI_COLUMNS])
+    matrix = np.eye(4)
+    if placed.empty:
+        return matrix
+    own, mni = (placed[list(names)].to_numpy(float) for names in (POINT_COLUMNS, MNI_COLUMNS))
+    turn = nearest_orthogonal((mni - mni.mean(axis=0)).T @ (own - own.mean(axis=0)))
+    if placed["tractID"].nunique() >= _TRACTS_FOR_UPRIGHT and np.linalg.det(turn) > 0:
+        matrix[:3, :3] = turn
+    matrix[:3, 3] = mni.mean(axis=0) - matrix[:3, :3] @ own.mean(axis=0)
+    return matrix

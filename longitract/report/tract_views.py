@@ -1,0 +1,119 @@
+"""Tracts seen from four sides, coloured by a value at each node.
+
+The views are drawn into a depth buffer: matplotlib takes seconds over so many line segments.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
+from longitract.report.style import PAGE_WIDTH_INCHES, diverging, literal
+
+_PIXEL_MM = 0.5
+_MARGIN_MM = 6.0
+# A step in depth this large is the edge of a nearer tract, and is outlined.
+_EDGE_MM = 8.0
+_NOTHING = -1
+
+
+@dataclass(frozen=True)
+class _View:
+    title: str
+    # RAS directions of the picture's right, its top, and the viewer.
+    axes: tuple[tuple[int, int, int], ...]
+    sides: str
+    own_half_only: bool = False
+
+
+_VIEWS = (
+    _View("From behind", ((1, 0, 0), (0, 0, 1), (0, -1, 0)), "LR"),
+    _View("From above", ((1, 0, 0), (0, 1, 0), (0, 0, 1)), "LR"),
+    _View("Left half", ((0, -1, 0), (0, 0, 1), (-1, 0, 0)), "AP", own_half_only=True),
+    _View("Right half", ((0, 1, 0), (0, 0, 1), (1, 0, 0)), "PA", own_half_only=True),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One row of views: each tract's fibres, with the point array `nodeID`, and its node values.
+
+    The fibres should be upright, with the midline at x = 0.
+    """
+
+    label: str
+    bundles: Mapping[str, Bundle]
+    values: Mapping[str, Array]
+
+
+def tract_views(rows: Sequence[Row], *, legend: str, limit: float) -> Figure:
+    """One row of views for each of `rows`, on a scale from -`limit` to `limit`."""
+    everything = np.concatenate([one.points for row in rows for one in row.bundles.values()])
+    box = np.stack([everything.min(axis=0) - _MARGIN_MM, everything.max(axis=0) + _MARGIN_MM])
+    frames = [np.sort(box @ np.array(view.axes).T, axis=0)[:, :2] for view in _VIEWS]
+    widths, heights = np.array([high - low for low, high in frames]).T
+    row_inches = np.clip(0.84 * PAGE_WIDTH_INCHES * heights.max() / widths.sum(), 1.3, 2.6)
+    height = row_inches * len(rows) + 0.3
+    figure = Figure((PAGE_WIDTH_INCHES, height))
+    layout = {"left": 0.035, "right": 0.89, "bottom": 0.05 / height, "top": 1 - 0.25 / height}
+    grid = {**layout, "width_ratios": widths, "wspace": 0.02, "hspace": 0.02}
+    panels = figure.subplots(len(rows), len(_VIEWS), squeeze=False, gridspec_kw=grid)
+    scale = ScalarMappable(Normalize(-limit, limit), diverging())
+    for row, row_panels in zip(rows, panels, strict=True):
+        points, colours = _coloured_points(row, scale)
+        for view, frame, panel in zip(_VIEWS, frames, row_panels, strict=True):
+            panel.imshow(_picture(points, colours, view, frame), origin="lower")
+            panel.set_axis_off()
+            for x, side, edge in zip((0, 1), view.sides, ("left", "right"), strict=True):
+                panel.text(x, 0.02, side, transform=panel.transAxes, ha=edge, size=8, c="0.35")
+        middle = row_panels[0].get_position(original=True).intervaly.mean()
+        figure.text(0.02, middle, literal(row.label), rotation=90, ha="center", va="center", size=9)
+    for view, panel in zip(_VIEWS, panels[0], strict=True):
+        middle = panel.get_position(original=True).intervalx.mean()
+        figure.text(middle, 1 - 0.18 / height, view.title, ha="center", size=9)
+    bar = figure.colorbar(scale, figure.add_axes((0.905, 0.15, 0.015, 0.7)), extend="both")
+    bar.set_label(literal(legend), size=8)
+    bar.ax.tick_params(labelsize=8)
+    return figure
+
+
+def _coloured_points(row: Row, scale: ScalarMappable) -> tuple[Array, Array]:
+    """Points about a pixel apart along every fibre, and their colours."""
+    points, colours = [], []
+    for name, bundle in row.bundles.items():
+        node, fibre = bundle.point_data["nodeID"].astype(int), bundle.fibre_of_point()
+        values = row.values.get(name, np.full(node.max() + 1, np.nan))
+        # Slightly different shades tell neighbouring fibres apart.
+        shade = 1 - 0.08 * (fibre * 0.618 % 1)
+        colour = scale.to_rgba(np.ma.masked_invalid(values))[node, :3] * shade[:, None]
+        start = np.flatnonzero(fibre[1:] == fibre[:-1])
+        step = bundle.points[start + 1] - bundle.points[start]
+        pieces = int(np.ceil(np.median(np.linalg.norm(step, axis=1)) / _PIXEL_MM - 0.01))
+        for share in np.arange(max(pieces, 1)) / max(pieces, 1):
+            points.append(bundle.points[start] + np.float32(share) * step)
+            colours.append(colour[start].astype(np.float32))
+    return np.concatenate(points), np.concatenate(colours)
+
+
+def _picture(points: Array, colours: Array, view: _View, frame: Array) -> Array:
+    across, up, depth = np.array(view.axes, np.float32) @ points.T
+    width, height = np.ceil((frame[1] - frame[0]) / _PIXEL_MM).astype(int) + 1
+    pixel = ((up - frame[0, 1]) / _PIXEL_MM).astype(int) * width
+    pixel += ((across - frame[0, 0]) / _PIXEL_MM).astype(int)
+    shown = np.flatnonzero(depth > 0) if view.own_half_only else np.arange(len(points))
+    by_depth = shown[np.argsort(depth[shown])]
+    rank = np.full(height * width, _NOTHING)
+    np.maximum.at(rank, pixel[by_depth], np.arange(len(by_depth)))
+    rank = ndimage.maximum_filter(rank.reshape(height, width), 3)
+
+    # The rank _NOTHING picks the appended background.
+    picture = np.vstack([colours[by_depth], [1, 1, 1]])[rank]
+    nearness = np.append(depth[by_depth], -1e6)[rank]
+    picture[ndimage.maximum_filter(nearness, 3) - nearness > _EDGE_MM] *= 0.55
+    return picture

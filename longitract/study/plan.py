@@ -1,0 +1,200 @@
+"""What a run will do, worked out and checked before anything is computed."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pandas as pd
+
+from longitract.core.errors import InputError, OutputError
+from longitract.core.notices import collect_warnings, warn
+from longitract.core.profile import FFDD_SUFFIX
+from longitract.core.progress import Event, Progress, silent
+from longitract.io.bids import find_study, is_study
+from longitract.io.norm import read_norm
+from longitract.io.scans import inspect_scan
+from longitract.io.staging import StrPath
+from longitract.io.tables import find_column
+from longitract.io.visits import Problem, Study, Visit, noting
+from longitract.study.fingerprint import subject_key
+from longitract.study.layout import entity
+from longitract.study.settings import Comparing, Measuring
+
+_SCALARS = ("fa", "md", "ad", "rd")
+METRICS = ("ffd", *(name + kind for name in _SCALARS for kind in ("", FFDD_SUFFIX)))
+_CONTROL_WORDS = re.compile(r"(healthy[ _-]?)?controls?|ctrls?|ctl|con|hc|nc|cn|healthy", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Person:
+    """A person's usable visits, earliest first, and the key of their work."""
+
+    subject: str
+    visits: Sequence[Visit]
+    key: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`problems` are the inputs that will be left out. `is_study` is False for a list of scans."""
+
+    people: Sequence[Person]
+    subjects: pd.DataFrame
+    problems: Sequence[Problem]
+    measuring: Measuring
+    comparing: Comparing
+    is_study: bool
+    largest_scan_bytes: int
+    warnings: Sequence[str]
+
+
+def make_plan(
+    inputs: Sequence[StrPath],
+    output: StrPath,
+    measuring: Measuring,
+    comparing: Comparing,
+    *,
+    subject: str | None = None,
+    reverse: Sequence[StrPath] = (),
+    progress: Progress = silent,
+) -> Plan:
+    """Check every input. If the run cannot start, one error lists all the problems.
+
+    A study goes ahead without its bad scans. A list of one person's scans must be sound.
+    """
+    whole = len(inputs) == 1 and is_study(inputs[0])
+    if whole and (subject or reverse):
+        raise InputError(f"{inputs[0]}: is a study, so leave out --subject and --reverse.")
+    if whole and Path(output).exists() and Path(output).samefile(inputs[0]):
+        raise OutputError(f"{output}: is the study itself. Choose a folder such as derivatives/.")
+    with collect_warnings() as warnings:
+        study = find_study(inputs[0]) if whole else _one_person(inputs, subject, reverse)
+        problems = list(study.problems)
+        fatal = _name_clashes(study.visits) + ([] if whole and study.visits else problems)
+        with noting(fatal):
+            comparing = _checked(comparing, study.subjects, inputs[0] if whole else None)
+        if fatal or not study.visits:
+            messages = list(dict.fromkeys(problem.message for problem in problems + fatal))
+            raise InputError(_listed(messages or [f"{inputs[0]}: lists no scans. Add some."]))
+        people = _people(study.visits, measuring, problems, progress)
+        largest = max(sum(map(_loaded_bytes, visit.runs)) for visit in study.visits) if whole else 0
+    return Plan(people, study.subjects, problems, measuring, comparing, whole, largest, warnings)
+
+
+def _people(
+    visits: Sequence[Visit], measuring: Measuring, problems: list[Problem], progress: Progress
+) -> list[Person]:
+    by_subject: dict[str, list[Visit]] = {}
+    for visit in visits:
+        by_subject.setdefault(visit.subject, []).append(visit)
+    people = []
+    for done, (subject, own) in enumerate(by_subject.items(), 1):
+        with noting(problems, subject):
+            people.append(Person(subject, own, subject_key(own, measuring)))
+        _warn_of_repeats(own)
+        progress(Event("Checking the inputs", done, len(by_subject)))
+    return people
+
+
+def _one_person(
+    inputs: Sequence[StrPath], subject: str | None, reverse: Sequence[StrPath]
+) -> Study:
+    if not inputs:
+        raise InputError("There is nothing to run. Give a study, or one person's scans.")
+    if reverse and len(reverse) != len(inputs):
+        raise InputError(f"{len(inputs)} scans need as many --reverse scans, not {len(reverse)}.")
+    people, sessions = (_bids_labels(key, inputs) for key in ("sub", "ses"))
+    if len(set(people)) > 1:
+        warn(f"The scans are named for {', '.join(people)}, but are taken as one person's visits.")
+    subject = subject or (people[0] if len(set(people)) == 1 else "subject")
+    if len(set(sessions)) < len(inputs):
+        sessions = [str(number + 1) for number in range(len(inputs))]
+    visits: list[Visit] = []
+    problems: list[Problem] = []
+    for place, (path, session) in enumerate(zip(inputs, sessions, strict=True)):
+        opposite = Path(reverse[place]) if reverse else None
+        with noting(problems, subject, session):
+            inspect_scan(path, weighted=True)
+        if opposite:
+            with noting(problems, subject, session):
+                inspect_scan(opposite, weighted=False)
+        visits.append(Visit(subject, session, (Path(path),), opposite))
+    return Study(visits, pd.DataFrame({"subjectID": [subject]}), problems)
+
+
+def _bids_labels(key: str, paths: Sequence[StrPath]) -> list[str]:
+    """The `sub-` or `ses-` part of every file name, or nothing unless all have one."""
+    found = [re.search(rf"(?:^|_)({key}-[A-Za-z0-9]+)", Path(path).name) for path in paths]
+    return [match[1] for match in found if match] if all(found) else []
+
+
+def _name_clashes(visits: Sequence[Visit]) -> list[Problem]:
+    first: dict[tuple[str, ...], str] = {}
+    clashes = []
+    for visit in visits:
+        person = entity("sub", visit.subject).casefold()
+        session = entity("ses", visit.session).casefold()
+        for folder, name in (((person,), visit.subject), ((visit.subject, session), visit.session)):
+            if (other := first.setdefault(folder, name)) != name:
+                clashes.append(Problem(f"'{other}' and '{name}' would share a folder. Rename one."))
+    return clashes
+
+
+def _checked(comparing: Comparing, subjects: pd.DataFrame, source: StrPath | None) -> Comparing:
+    """The choices with names as the tables spell them, and with the controls found if unnamed."""
+    metrics = [find_column(METRICS, name, "--metrics") for name in comparing.metrics or ()]
+    comparing = replace(comparing, metrics=metrics or None)
+    if comparing.norm is not None:
+        read_norm(comparing.norm)
+    if source is None:
+        if comparing.group or comparing.control or comparing.covariates:
+            raise InputError("--group, --control and --covariates need a study, not one person.")
+        return comparing
+    columns = list(subjects.columns)
+    covariates = [find_column(columns, name, source) for name in comparing.covariates]
+    comparing = replace(comparing, covariates=covariates)
+    if not (comparing.group or comparing.control or "group" in map(str.casefold, columns)):
+        return comparing
+    group = find_column(columns, comparing.group or "group", source)
+    values = sorted(set(subjects[group]) - {""})
+    return replace(comparing, group=group, control=_control(comparing, values, group, source))
+
+
+def _control(comparing: Comparing, values: list[str], group: str, source: StrPath) -> str | None:
+    choices = f"{source}: the column '{group}' holds {', '.join(values) or 'nothing'}."
+    if comparing.control in values:
+        return comparing.control
+    if comparing.control is not None:
+        alike = [value for value in values if value.casefold() == comparing.control.casefold()]
+        if len(alike) != 1:
+            raise InputError(
+                f"{choices} Give one of those as --control, not '{comparing.control}'."
+            )
+        return alike[0]
+    alike = [value for value in values if _CONTROL_WORDS.fullmatch(value)]
+    if len(alike) == 1:
+        return alike[0]
+    if comparing.norm is None and comparing.group:
+        raise InputError(f"{choices} Say which are the controls with --control.")
+    if comparing.norm is None and len(values) > 1:
+        warn(f"{choices} Groups are not compared until --control names the controls.")
+    return None
+
+
+def _warn_of_repeats(visits: Sequence[Visit]) -> None:
+    seen: dict[Path, str] = {}
+    for visit in visits:
+        if (other := seen.setdefault(visit.runs[0].resolve(), visit.session)) != visit.session:
+            warn(f"{visit.runs[0]}: is both visit {other} and visit {visit.session}.")
+
+
+def _loaded_bytes(run: Path) -> int:
+    i, j, k, volumes = inspect_scan(run, weighted=True).shape
+    return 4 * i * j * k * volumes
+
+
+def _listed(messages: Sequence[str]) -> str:
+    if len(messages) == 1:
+        return messages[0]
+    return "\n  ".join([f"There are {len(messages)} problems with the input:", *messages])

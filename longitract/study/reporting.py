@@ -1,0 +1,148 @@
+"""Writing the report, and the tracts coloured by their anomalies."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import pandas as pd
+
+from longitract.core.errors import LongiTractError
+from longitract.core.progress import Event, Progress
+from longitract.core.version import VERSION
+from longitract.io.bundles import write_bundle
+from longitract.report.findings import flagged
+from longitract.report.page import person_page, study_page
+from longitract.report.person import PersonData, PersonSection, person_section
+from longitract.report.study import study_section
+from longitract.stats.analysis import Analysis
+from longitract.stats.own_nodes import on_own_nodes
+from longitract.study.layout import SubjectPaths, entity
+from longitract.study.painting import painted
+from longitract.study.subject import SubjectResult
+from longitract.study.subject_files import subject_change
+from longitract.study.workers import Lost, Workers
+
+# Up to this many people share one page, of a size that can be mailed.
+ONE_PAGE_PEOPLE = 12
+# So few people all have their figures unfolded; among more, only those with findings do.
+_FEATURED_PEOPLE = 4
+_PEOPLE_IN_MEMORY = 32
+_PAGES = "report"
+
+
+def software_versions() -> dict[str, str]:
+    """The versions that results depend on."""
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "nilearn")}
+    return {"longitract": VERSION, "python": python_version(), **libraries}
+
+
+def write_report(
+    folder: Path,
+    record: Mapping[str, Any],
+    groups: Mapping[str, str],
+    load: Callable[[str], SubjectResult],
+    analysis: Analysis | None,
+    *,
+    workers: Workers,
+    progress: Progress,
+) -> None:
+    """Write `report.html`, and a page per person for a large study.
+
+    `groups` has every person, with their group or "". `load` gives a person's result, whose
+    bundles carry `nodeID`.
+    """
+    study = study_section(record, analysis)
+    large = len(groups) > ONE_PAGE_PEOPLE
+    links = {name: f"{_PAGES}/{entity('sub', name)}.html" for name in groups} if large else {}
+    gather = _Gatherer(groups, load, analysis)
+    sections, first = {}, gather.with_findings
+    progress(Event("Drawing the report", 0, len(groups)))
+    for batch in _batches(list(groups)):
+        people = [gather(subject) for subject in batch]
+        for person in people:
+            _write_scored_tracts(person, folder)
+        for _, section in workers.run(person_section, people):
+            if isinstance(section, Lost):
+                raise LongiTractError(f"The report could not be drawn: {section.reason}")
+            if large:
+                page = person_page(study, section, "../report.html")
+                _write_page(page, folder / links[section.subject])
+            sections[section.subject] = _for_index(section, first) if large else section
+            progress(Event("Drawing the report", len(sections), len(groups)))
+    ordered = [sections[name] for name in dict.fromkeys([*first, *groups])]
+    _write_page(study_page(study, ordered, links), folder / "report.html")
+
+
+class _Gatherer:
+    """Collects a person's rows of the study's tables."""
+
+    def __init__(
+        self,
+        groups: Mapping[str, str],
+        load: Callable[[str], SubjectResult],
+        analysis: Analysis | None,
+    ) -> None:
+        self._groups, self._load = groups, load
+        self._scores = self._stretches = pd.DataFrame({"subjectID": []})
+        self._tested: set[str] = set()
+        if analysis is not None:
+            self._scores, self._stretches = analysis.anomalies, flagged(analysis.stretches)
+            self._tested = set(analysis.summary.dropna(subset="p_person")["subjectID"])
+        self._rows = self._scores.groupby("subjectID", observed=True).indices
+        self.with_findings = [
+            name for name in self._stretches["subjectID"].unique() if name in groups
+        ]
+
+    def __call__(self, subject: str) -> PersonData:
+        result = self._load(subject)
+        scores = self._scores.iloc[self._rows.get(subject, [])]
+        stretches = self._stretches[self._stretches["subjectID"] == subject]
+        return PersonData(
+            subject,
+            self._groups[subject],
+            result.nodes,
+            pd.DataFrame() if result.nodes.empty else subject_change(result.nodes),
+            result.bundles,
+            result.checks,
+            scores=scores if len(scores) and scores["z"].notna().any() else None,
+            stretches=stretches if subject in self._tested else None,
+            featured=len(self._groups) <= _FEATURED_PEOPLE or subject in self.with_findings,
+        )
+
+
+def _batches(subjects: Sequence[str]) -> Iterator[Sequence[str]]:
+    for start in range(0, len(subjects), _PEOPLE_IN_MEMORY):
+        yield subjects[start : start + _PEOPLE_IN_MEMORY]
+
+
+def _for_index(section: PersonSection, with_findings: Sequence[str]) -> PersonSection:
+    """The index shows the tracts of the strongest findings, and one untested change per person."""
+    shown = section.subject in with_findings[:_FEATURED_PEOPLE]
+    pictures = {"tracts": section.pictures["tracts"][:1]} if shown else {}
+    return replace(
+        section, pictures=pictures, findings=section.findings[: None if section.tested else 1]
+    )
+
+
+def _write_scored_tracts(person: PersonData, folder: Path) -> None:
+    """Every tract in which the person has a finding, at each visit, with z for each metric."""
+    if person.scores is None or person.stretches is None:
+        return
+    chosen = person.scores[person.scores["tractID"].isin(person.stretches["tractID"])]
+    counts = person.nodes.groupby(["sessionID", "tractID"]).size()
+    for key, rows in chosen.groupby(["sessionID", "tractID"], observed=True):
+        if key in person.bundles:
+            z = {
+                f"z_{metric}": on_own_nodes(part, counts[key])["z"]
+                for metric, part in rows.groupby("metric", sort=False, observed=True)
+            }
+            path = SubjectPaths(folder, person.subject).scored_tract(*key)
+            write_bundle(painted(person.bundles[key], z), path)
+
+
+def _write_page(html: str, path: Path) -> None:
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(html, encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,101 @@
+"""Carrying out a plan: each person's work, reused where it is finished, then the study's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from longitract.core.errors import InputError
+from longitract.core.notices import collect_warnings, warn
+from longitract.core.progress import Event, Progress, silent
+from longitract.io.staging import StrPath
+from longitract.study.layout import entity
+from longitract.study.plan import Person, Plan
+from longitract.study.subject import excluded
+from longitract.study.subject_task import SubjectOutcome, SubjectTask, run_subject
+from longitract.study.summary import write_summary
+from longitract.study.workers import Lost, Workers, default_jobs, start_workers
+from longitract.study.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run ended. `record` is the content of `run.json`."""
+
+    folder: Path
+    computed: Sequence[str]
+    reused: Sequence[str]
+    record: dict[str, Any]
+
+
+def unfinished(plan: Plan, output: StrPath) -> list[Person]:
+    """The people whose results in `output` are absent, broken, or from other inputs or choices."""
+    workspace = Workspace(output)
+    return [
+        person
+        for person in plan.people
+        if not workspace.is_finished(entity("sub", person.subject), person.key)
+    ]
+
+
+def run_plan(
+    plan: Plan,
+    output: StrPath,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Outcome:
+    """Compute what is unfinished, and write the study's tables and report."""
+    workspace = Workspace(output)
+    failures = [excluded(one.message, one.subject, one.session) for one in plan.problems]
+    with (
+        collect_warnings() as warnings,
+        workspace.locked(),
+        start_workers(jobs or default_jobs(plan.largest_scan_bytes), scheduler) as workers,
+    ):
+        warnings += plan.warnings
+        for problem in plan.problems:
+            warn(f"Left out: {problem.message}")
+        waiting = unfinished(plan, output)
+        lost, failed = _compute(plan, waiting, workspace, workers, progress)
+        failures += failed
+        finished = [person.subject for person in plan.people if person.subject not in lost]
+        if not finished:
+            reasons = [failure["reason"] for failure in failures]
+            raise InputError("\n  ".join(["No scan could be measured:", *reasons]))
+        with workspace.publishing("study") as stage:
+            record = write_summary(
+                plan, finished, failures, warnings, workspace.folder, stage, workers, progress
+            )
+    redone = {person.subject for person in waiting}
+    computed = [subject for subject in finished if subject in redone]
+    reused = [subject for subject in finished if subject not in redone]
+    return Outcome(workspace.folder, computed, reused, record)
+
+
+def _compute(
+    plan: Plan, people: Sequence[Person], workspace: Workspace, workers: Workers, progress: Progress
+) -> tuple[set[str], list[dict[str, str]]]:
+    """Publish each person as they finish. Returns those with no result, and what failed."""
+    tasks = [SubjectTask(one.visits, plan.measuring, strict=not plan.is_study) for one in people]
+    task = partial(run_subject, progress=progress if workers.is_here(len(tasks)) else silent)
+    lost, failures = set(), {}
+    progress(Event("People", 0, len(people)))
+    for done, (index, outcome) in enumerate(workers.run(task, tasks), 1):
+        person = people[index]
+        if isinstance(outcome, Lost):
+            outcome = SubjectOutcome({}, [excluded(outcome.reason, person.subject)])
+        failures[index] = outcome.failures
+        # A failure may have been passing, so such work is never reused.
+        key = None if outcome.failures else person.key
+        if outcome.files:
+            with workspace.publishing(entity("sub", person.subject), key) as stage:
+                for name, content in outcome.files.items():
+                    (stage / name).parent.mkdir(parents=True, exist_ok=True)
+                    (stage / name).write_bytes(content)
+        else:
+            lost.add(person.subject)
+        progress(Event("People", done, len(people), {"subject": person.subject}))
+    return lost, [failure for index in sorted(failures) for failure in failures[index]]
