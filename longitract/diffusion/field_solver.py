@@ -20,7 +20,9 @@ from longitract.diffusion.shell_alignment import regular_inverse
 from longitract.diffusion.smoothed import Smoothed, smooth
 
 # The cost of a unit slope in d, beside a difference as large as the local signal.
-ROUGHNESS = 0.03
+_SLOPE_COST = 0.05
+# The same for a curvature of 1 per mm. It keeps d from following fluid that has merely pulsed.
+_CURVATURE_COST = 5.0
 # Differences above this share of the local signal count linearly, not squared.
 _HUBER = 0.15
 _LOCAL_MM = 8.0
@@ -43,12 +45,16 @@ class Opposition:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A displacement in mm and a head motion, with both scans (channel, i, j, k) moved by them."""
+    """A displacement in mm and a head motion, with both scans (channel, i, j, k) moved by them.
+
+    `corrected` is the forward one times its Jacobian, and `difference` that less the reversed one.
+    """
 
     field: Array
     head: Array
     forward: Array
     reverse: Array
+    corrected: Array
     difference: Array
     seen: Array
 
@@ -76,8 +82,10 @@ class FieldSolver:
         forward, seen = _sample(self._forward, self._points + field[..., None] * along)
         reverse, also_seen = _sample(self._reverse, moved + field[..., None] * push)
         slope = self._slope(field)
-        difference = forward * (1 + slope) - reverse * (1 - self._ratio * slope)
-        return Fit(field, head, forward, reverse, difference, seen & also_seen & self._region)
+        corrected = forward * (1 + slope)
+        difference = corrected - reverse * (1 - self._ratio * slope)
+        seen &= also_seen & self._region
+        return Fit(field, head, forward, reverse, corrected, difference, seen)
 
     def improve(self, fit: Fit) -> Fit:
         """One Gauss-Newton step, shortened until it lowers the cost."""
@@ -117,7 +125,8 @@ class FieldSolver:
         normal = weighted @ by_motion.reshape(weighted.shape).T
         inverse, size = regular_inverse(normal).astype(np.float32), fit.field.size
         diagonal = aa + bb / (2 * self._spacing[self._axis] ** 2)
-        diagonal = (diagonal + 2 * ROUGHNESS * (self._spacing**-2).sum()).ravel()
+        centre = 2 * (self._spacing**-2).sum()
+        diagonal = (diagonal + _SLOPE_COST * centre + _CURVATURE_COST * centre**2).ravel()
 
         def multiply(vector: Array) -> Array:
             change, motion = vector[:size].reshape(aa.shape), vector[size:]
@@ -139,7 +148,7 @@ class FieldSolver:
 
     def _by_motion(self, fit: Fit) -> Array:
         """The difference's derivative by each parameter of H: (parameter, channel, i, j, k)."""
-        corrected = fit.forward * (1 + self._slope(fit.field)) - fit.difference / 2
+        corrected = fit.corrected - fit.difference / 2
         points = self._points.reshape(-1, 3)
         columns = [
             sensitivities(np.stack(slopes, axis=-1).reshape(-1, 3), points, self._basis).T
@@ -155,11 +164,15 @@ class FieldSolver:
         return slope
 
     def _roughness(self, field: Array) -> Array:
-        """Half the gradient of the penalty on the field's slopes."""
+        """Half the gradient of the penalty on the field's slope and curvature."""
+        bend = self._negative_laplacian(field)
+        return _SLOPE_COST * bend + _CURVATURE_COST * self._negative_laplacian(bend)
+
+    def _negative_laplacian(self, field: Array) -> Array:
         result = np.zeros_like(field)
         for axis, size in enumerate(self._spacing):
             source, target = np.moveaxis(field, axis, 0), np.moveaxis(result, axis, 0)
-            rise = (source[1:] - source[:-1]) * np.float32(ROUGHNESS / size**2)
+            rise = (source[1:] - source[:-1]) / size**2
             target[1:] += rise
             target[:-1] -= rise
         return result

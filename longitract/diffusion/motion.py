@@ -42,7 +42,7 @@ class _Scale:
 _SCALES = (
     _Scale(width_mm=6, points=2500, settled_mm=0.2, patch_mm=40, detail_mm=30, depth_mm=-12),
     _Scale(width_mm=3, points=5000, settled_mm=0.1, patch_mm=24, detail_mm=6, depth_mm=10),
-    _Scale(width_mm=1, points=16000, settled_mm=0.02, patch_mm=12, detail_mm=2.5, depth_mm=6),
+    _Scale(width_mm=1.5, points=16000, settled_mm=0.02, patch_mm=12, detail_mm=2.5, depth_mm=6),
 )
 _MOST_STEPS = 12
 _MARGIN_MM = 18.0
@@ -214,7 +214,6 @@ class MotionEstimator:
             gradients=strengths[:, None] * self._scan.bvecs,
             phase_axis=axis,
         )
-        self.measured = measured
         return Motion(
             (expected - expected[first]) / reach, eddy_shifts, axis, self._frame, self._brain
         )

@@ -14,7 +14,8 @@ from longitract.diffusion.poses import EDDY, SHIFT
 _EVIDENCE = 2.0
 # A shell's offset rests on one comparison of unlike contrasts, so it must be twice its error.
 _OFFSET_EVIDENCE = 4.0
-_ITERATIONS = 40
+_ITERATIONS = 30
+_NEGLIGIBLE = 0.02**2
 # Only differences between volumes are measured: their common value may be anything (mm²).
 _UNKNOWN_ORIGIN = 100.0
 
@@ -63,12 +64,17 @@ def shrink(
 
 def _explain(measured: Array, error: Array, kinds: Array, evidence: Array) -> Array:
     """Each kind's share (kind, volume), by Gaussian-process regression with learnt sizes."""
-    sizes = np.full(len(kinds), measured.var() + 1e-6)
-    for _ in range(_ITERATIONS):
-        prior = np.tensordot(sizes, kinds, 1)
-        precision = np.linalg.inv(prior + error + _UNKNOWN_ORIGIN)
-        pull = precision @ measured
-        by_chance = np.tensordot(kinds, precision, 2)
-        sizes *= np.sqrt(np.maximum(kinds @ pull @ pull, 0) / (evidence * by_chance + 1e-12))
-    prior = np.tensordot(sizes, kinds, 1)
-    return sizes[:, None] * (kinds @ np.linalg.solve(prior + error + _UNKNOWN_ORIGIN, measured))
+    error = error + _UNKNOWN_ORIGIN
+
+    def learn(sizes: Array, penalty: Array | float) -> Array:
+        for _ in range(_ITERATIONS):
+            precision = np.linalg.inv(np.tensordot(sizes, kinds, 1) + error)
+            pull = precision @ measured
+            by_chance = penalty * np.tensordot(kinds, precision, 2)
+            sizes = sizes * np.sqrt(np.maximum(kinds @ pull @ pull, 0) / (by_chance + 1e-12))
+        return sizes
+
+    # The penalty chooses the kinds that are there; their sizes are then the likeliest ones.
+    sizes = learn(np.full(len(kinds), measured.var()), evidence)
+    sizes = learn(sizes * (sizes > _NEGLIGIBLE), 1.0)
+    return sizes[:, None] * (kinds @ np.linalg.solve(np.tensordot(sizes, kinds, 1) + error, measured))

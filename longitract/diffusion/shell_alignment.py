@@ -17,6 +17,8 @@ from longitract.diffusion.shells import quadratic_terms
 # Anatomy makes errors alike over centimetres, so standard errors count blocks of this size.
 BLOCK_MM = 30.0
 _REWEIGHTINGS = 3
+# A point counts half at these quantiles of misfit. Most of the brain has some anisotropy.
+_QUIET_FIBRE, _QUIET_FREE = 0.25, 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ def band_step(band: Band, signals: Array, design: Array, points: Array) -> tuple
     for _ in range(_REWEIGHTINGS):
         energy = np.einsum("nm,nm->n", residual, residual)
         # Cauchy weights: fibres, pulsation and artefacts count little beside quiet tissue.
-        typical = np.quantile(energy, 0.25 if band.holds_anatomy else 0.75)
+        typical = np.quantile(energy, _QUIET_FIBRE if band.holds_anatomy else _QUIET_FREE)
         weighted = design * (1 / (1 + energy / max(typical, 1e-12)))[:, None]
         inverse = regular_inverse(weighted.T @ design)
         coefficients = inverse @ (weighted.T @ observed)

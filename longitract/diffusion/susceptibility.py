@@ -21,7 +21,7 @@ from longitract.diffusion.poses import Frame
 from longitract.diffusion.smoothed import Smoothed, bounding_box
 
 # Smoothing width in mm, and Gauss-Newton steps.
-SCHEDULE = ((8.0, 8), (5.0, 6), (3.0, 5), (1.8, 4), (0.8, 4))
+_SCHEDULE = ((8.0, 8), (5.0, 6), (3.0, 5), (1.8, 4), (0.8, 4))
 _REACH_MM = 15.0
 # Beyond this the two phase axes no longer push the same tissue in opposite ways.
 _WIDEST_ANGLE_DEGREES = 25.0
@@ -72,7 +72,7 @@ def from_reversed_scan(
     whole = tuple(slice(0, size) for size in reverse.grid.shape)
 
     displacement, from_last = np.zeros((1, 1, 1), np.float32), np.eye(4)
-    for done, (width, steps) in enumerate(SCHEDULE):
+    for done, (width, steps) in enumerate(_SCHEDULE):
         level = Smoothed.of(ours.__getitem__, len(ours), frame.to_voxels, box, width)
         other = Smoothed.of(theirs.__getitem__, len(theirs), to_reverse_voxels, whole, width)
         brain = mask[level.region]
@@ -84,11 +84,11 @@ def from_reversed_scan(
         if fit.seen[brain].mean() < _LEAST_COVERAGE:
             raise _mismatch(forward, reverse)
         for _ in range(steps):
-            progress(Event("Estimating distortion", done, len(SCHEDULE)))
+            progress(Event("Estimating distortion", done, len(_SCHEDULE)))
             _match_gain(other, fit)
             fit = solver.improve(solver.fit(fit.field, fit.head))
         displacement, head, from_last = fit.field, fit.head, level.to_voxels
-    progress(Event("Estimating distortion", len(SCHEDULE), len(SCHEDULE)))
+    progress(Event("Estimating distortion", len(_SCHEDULE), len(_SCHEDULE)))
 
     details = _judge(forward, reverse, fit, solver.fit(0 * fit.field, head), brain)
     displacement = _regrid(displacement, from_last @ frame.from_voxels, mask.shape)
@@ -178,7 +178,7 @@ def _rough_head_shift(
 
 def _match_gain(reverse: Smoothed, fit: Fit) -> None:
     """Scale each reversed channel, in place, to the forward scan's total signal."""
-    for volume, ours, difference in zip(reverse.volumes, fit.forward, fit.difference, strict=True):
+    for volume, ours, difference in zip(reverse.volumes, fit.corrected, fit.difference, strict=True):
         total = ours[fit.seen].sum(dtype=float)
         volume *= total / max(total - difference[fit.seen].sum(dtype=float), 1e-6 * total)
 
@@ -192,10 +192,7 @@ def _judge(
 ) -> dict[str, Any]:
     """How well the pair agrees, refusing one that does not and doubting one that always did."""
     inside = brain & fit.seen
-    before, after = (
-        1 - float(f.difference[0][inside].var() / (2 * f.forward[0][inside].var()))
-        for f in (plain, fit)
-    )
+    before, after = _agreement(plain, inside), _agreement(fit, inside)
     if not after > _LEAST_AGREEMENT:
         raise _mismatch(forward, reverse)
     displacement = fit.field[inside]
@@ -212,6 +209,12 @@ def _judge(
         "head_turn_deg": head.angle_degrees,
         "head_shift_mm": float(lengths(head.translation)),
     }
+
+
+def _agreement(fit: Fit, inside: Array) -> float:
+    """The rank correlation of the corrected unweighted images, which no pile-up can dominate."""
+    ours, theirs = fit.corrected[0][inside], (fit.corrected - fit.difference)[0][inside]
+    return float(np.corrcoef(ours.argsort().argsort(), theirs.argsort().argsort())[0, 1])
 
 
 def _mismatch(forward: Averages, reverse: Averages) -> InputError:
