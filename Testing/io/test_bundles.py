@@ -152,6 +152,15 @@ def test_a_trk_cut_between_two_fibres_is_refused(tmp_path):
         read_bundle(path)
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_wrong_line_length_is_refused_before_it_can_crash_vtk(tmp_path, binary):
+    path = save_legacy(tmp_path / "a.vtk", to_polydata(BUNDLE), binary=binary)
+    start = b"LINES 7 42\n"
+    path.write_bytes(path.read_bytes().replace(start, start + b"99999"))
+    with refused(path, "lengths"):
+        read_bundle(path)
+
+
 def test_a_sphere_is_not_a_bundle(tmp_path):
     sphere = vtkSphereSource()
     sphere.Update()

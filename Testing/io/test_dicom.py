@@ -89,6 +89,7 @@ def with_name(content, name):
     return content[:start] + len(name).to_bytes(2, "little") + name + content[start + 2 + old :]
 
 
+@pytest.mark.slow
 def test_no_identifier_reaches_the_outputs(tmp_path, export, monkeypatch):
     for folder in ("in", "scratch"):
         (tmp_path / folder).mkdir()

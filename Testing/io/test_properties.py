@@ -98,6 +98,7 @@ def test_a_transform_survives_any_chain_of_formats(folder, motion, moving, fixed
     assert_allclose(copy.matrix, motion.matrix, atol=1e-9)
 
 
+words = st.sampled_from(["pre", "ses-", "2024", "jan", "9" * 400, *"mM013-./\\ ²é\0"])
 names = st.text("aZ07 .,;|\t\n\"'=+-@#<é脳", min_size=1, max_size=6).filter(
     lambda s: s == s.strip()
 )
@@ -124,11 +125,7 @@ def test_any_subject_and_value_survive_a_node_table(folder, values, name):
 
 
 @seeded
-@given(
-    st.lists(
-        st.text(max_size=8) | st.from_regex(r"(pre|v|m)?\d{0,3}[-./]?\d{0,9}y?", fullmatch=True)
-    )
-)
+@given(st.lists(st.lists(words, max_size=5).map("".join), max_size=5))
 def test_any_labels_are_ordered_without_loss_and_make_file_names(labels):
     assert sorted(visit_order(labels)) == sorted(set(labels))
     assert len({safe_name(label) for label in labels}) == len(set(labels))
@@ -158,7 +155,7 @@ PARSERS = {
     "rows.txt": tables.read_profile_rows,
     "labels.txt": tables.read_labels,
     **dict.fromkeys(["box.mrk.json", "box.acsv"], read_regions),
-    **dict.fromkeys(["a.trx", "a.trk", "a.tck"], read_bundle),
+    **dict.fromkeys([f"a.{kind}" for kind in BUNDLE_FORMATS], read_bundle),
     **dict.fromkeys(["a.tfm", "a.txt"], read_transform),
 }
 PIECES = [b"", b"\n", b",", b";", b'"', b"\0", b"-", b"nan", b"1e999", b"9" * 20, b"\xff\xfe", b" "]
@@ -177,7 +174,7 @@ def intact(tmp_path_factory):
     save_dwi(folder / "dwi.nii")
     for name in ("dwi.nrrd", "copy.nii.gz"):
         write_dwi(DiffusionScan(signal(), AFFINE, BVALS, BVECS), folder / name)
-    for kind in ("trx", "trk", "tck"):
+    for kind in BUNDLE_FORMATS:
         write_bundle(fibres(3), folder / f"a.{kind}")
     for suffix in (".tfm", ".txt"):
         write_transform(Rigid(), folder / f"a{suffix}")

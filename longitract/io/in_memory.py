@@ -3,17 +3,17 @@
 A nibabel image goes through a temporary file, so that every rule of reading applies to it too.
 """
 
-from __future__ import annotations
-
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from nibabel import Nifti1Image
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import ArrayLike
 
 from longitract.core.errors import InputError
@@ -24,12 +24,9 @@ from longitract.io.gradient_files import find_gradient_files
 from longitract.io.scans import inspect_scan, read_dwi, read_image, read_scan
 from longitract.io.staging import StrPath
 
-if TYPE_CHECKING:
-    from nibabel.spatialimages import SpatialImage
-
-ImageLike: TypeAlias = "StrPath | SpatialImage | Image"
-ScanLike: TypeAlias = "StrPath | SpatialImage | DiffusionScan"
-TableLike: TypeAlias = "StrPath | ArrayLike | None"
+ImageLike: TypeAlias = StrPath | SpatialImage | Image
+ScanLike: TypeAlias = StrPath | SpatialImage | DiffusionScan
+TableLike: TypeAlias = StrPath | ArrayLike | None
 
 
 def load_image(image: ImageLike) -> Image:
@@ -89,9 +86,6 @@ def _table(values: TableLike, path: Path) -> StrPath | None:
 @contextmanager
 def _saved(image: SpatialImage) -> Iterator[Path]:
     """Yield a temporary copy. What is said about it names the image instead."""
-    from nibabel import Nifti1Image
-    from nibabel.spatialimages import SpatialImage
-
     if not isinstance(image, SpatialImage) or image.affine is None:
         raise InputError(
             f"A {type(image).__name__} does not say where its voxels are. "

@@ -17,6 +17,7 @@ from longitract.io.files import first_bytes
 from longitract.io.frames import LPS_TO_RAS
 
 _LEGACY_VERSION_4_2 = 42
+_CELL_SECTION = re.compile(rb"(?:LINES|VERTICES|POLYGONS|TRIANGLE_STRIPS)\s+(\d+)\s+(\d+).*\n")
 
 
 def to_polydata(bundle: Bundle) -> Any:
@@ -77,6 +78,7 @@ def read_polydata_file(path: Path) -> Bundle:
     legacy = first_bytes(path, 5) == b"# vtk"
     reader = vtkPolyDataReader() if legacy else vtkXMLPolyDataReader()
     if legacy:
+        _check_counted_cells(path)
         reader.ReadAllScalarsOn()
         reader.ReadAllVectorsOn()
         reader.ReadAllTensorsOn()
@@ -123,6 +125,25 @@ def write_polydata_file(bundle: Bundle, path: Path) -> None:
     with _complaints_raised(OSError):
         if not writer.Write() or writer.GetErrorCode():
             raise OSError("VTK could not write it")
+
+
+def _check_counted_cells(path: Path) -> None:
+    """Before version 5 each cell starts with its length, and a wrong length crashes VTK."""
+    content = path.read_bytes()
+    head = content[:400].upper()
+    if re.match(rb"# VTK DATAFILE VERSION [5-9]", head):
+        return
+    for section in _CELL_SECTION.finditer(content):
+        cells, size = int(section[1]), int(section[2])
+        if re.search(rb"\n\s*BINARY\s", head):
+            values = np.frombuffer(content, ">i4", size, section.end())
+        else:
+            values = np.fromstring(content[section.end() :], np.int64, size, sep=" ")
+        place = 0
+        while cells and place < size and values[place] >= 0:
+            place, cells = place + int(values[place]) + 1, cells - 1
+        if cells or place != size:
+            raise ValueError("the lengths of its lines do not add up")
 
 
 def _escaped(name: str) -> str:
