@@ -107,6 +107,18 @@ def test_tables_are_found_under_their_usual_names(tmp_path, scan, form):
     ]
 
 
+def test_gradients_rotated_by_eddy_win_over_the_folders_own(tmp_path, scan):
+    (tmp_path / "dwi.bvec").rename(tmp_path / "dwi.eddy_rotated_bvecs")
+    np.savetxt(tmp_path / "bvecs", BVECS.T)
+    assert_clean_table(read_dwi(scan))
+
+
+def test_headings_in_another_order_are_refused(tmp_path, scan):
+    np.savetxt(tmp_path / "dwi.bvec", FSL_BVECS[:, ::-1], header="z y x", comments="")
+    with refused("z, y, x"):
+        read_dwi(scan)
+
+
 @pytest.mark.parametrize("name", ["dwi.b", "elsewhere.txt"])
 def test_an_mrtrix_table_is_in_scanner_space(tmp_path, name):
     scan = save_nifti(tmp_path / "dwi.nii", signal())

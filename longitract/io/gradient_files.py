@@ -100,7 +100,8 @@ def _own(image: Path, kind: str) -> Path | None:
     stem = split_name(image)[0]
     forms = [f"{stem}.{kind}", f"{stem}.{kind}s", f"{stem}.nii.{kind}", f"{image.name}.{kind}"]
     forms += [f"{stem}{joint}{kind}{end}" for joint in "._" for end in ("", "s", ".txt", "s.txt")]
-    return beside(image, *forms)
+    # FSL's eddy leaves the gradients that it has rotated under this name.
+    return beside(image, *forms, f"{stem}.eddy_rotated_{kind}s")
 
 
 def _shared(image: Path, kind: str) -> Path | None:
