@@ -8,6 +8,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 
+# Packages are compiled on first use, which is quicker than compiling all of them on install.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 
 def prepare(folder, *requirements):
     """Create the environment if it is missing, install into it, and return its Python."""

@@ -12,6 +12,8 @@ from longitract.report.style import metric_name
 
 ALPHA = 0.05
 MAIN_METRIC = "fa_ffdd"
+# A single node where fibres cross can jump by half between scans of an unchanged head.
+_STRETCH_MM = 10.0
 
 _FULL_NAMES = {
     "CST": "corticospinal tract",
@@ -82,21 +84,40 @@ def stretch_findings(
 
 
 def largest_changes(subject: str, change: pd.DataFrame, tracts: dict[str, Any]) -> list[Finding]:
-    """Where each tract changed most, largest first. Nothing here is tested."""
-    known = change[(change["metric"] == MAIN_METRIC) & change["percent"].notna()]
-    peaks = known.sort_values("percent", key=abs, ascending=False).drop_duplicates("tractID")
-    findings = []
-    for peak in peaks.itertuples():
-        same = known[(known["tractID"] == peak.tractID) & (known["sessionID"] == peak.sessionID)]
+    """Each tract's stretch that changed most, largest first. Nothing here is tested."""
+    known = change[change["metric"] == MAIN_METRIC]
+    peaks = [
+        _largest_stretch(rows) for _, rows in known.groupby(["tractID", "sessionID"], observed=True)
+    ]
+    peaks = sorted(filter(None, peaks), key=lambda peak: -abs(peak["percent"]))
+    findings: dict[str, Finding] = {}
+    for peak in peaks:
         statement = (
-            f"In {_tract_words(peak.tractID)}, {metric_name(MAIN_METRIC)} "
-            f"{'fell' if peak.percent < 0 else 'rose'} by up to {abs(peak.percent):.0f}% "
-            f"from visit {peak.baseline} to visit {peak.sessionID}, "
-            f"{_place(peak.arc_mm, peak.arc_mm, tracts[peak.tractID]['ends'])}."
+            f"In {_tract_words(peak['tractID'])}, {metric_name(MAIN_METRIC)} "
+            f"{'fell' if peak['percent'] < 0 else 'rose'} by {abs(peak['percent']):.0f}% "
+            f"from visit {peak['baseline']} to visit {peak['sessionID']}, "
+            f"{_place(*peak['stretch_mm'], tracts[peak['tractID']]['ends'])}."
         )
-        detail = f"Half of its nodes changed by less than {same['percent'].abs().median():.1f}%."
-        findings.append(Finding(subject, statement, detail, MAIN_METRIC, peak.quality != "good"))
-    return findings
+        detail = f"Half of the tract's nodes changed by less than {peak['typical']:.1f}%."
+        finding = Finding(subject, statement, detail, MAIN_METRIC, peak["quality"] != "good")
+        findings.setdefault(peak["tractID"], finding)
+    return list(findings.values())
+
+
+def _largest_stretch(rows: pd.DataFrame) -> dict[str, Any]:
+    arc = rows["arc_mm"].to_numpy(float)
+    width = min(len(arc), int(np.searchsorted(arc, arc[0] + _STRETCH_MM)) + 1)
+    sums = rows[["change", "before"]].rolling(width).sum()
+    percent = (100 * sums["change"] / sums["before"].abs()).to_numpy(float)
+    if not np.isfinite(percent).any():
+        return {}
+    last = int(np.nanargmax(np.abs(percent)))
+    return {
+        **rows.iloc[last],
+        "percent": percent[last],
+        "stretch_mm": (arc[last - width + 1], arc[last]),
+        "typical": rows["percent"].abs().median(),
+    }
 
 
 def group_findings(tests: pd.DataFrame, cases: str, controls: str) -> list[Finding]:

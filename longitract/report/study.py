@@ -3,18 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from longitract.report import findings
 from longitract.report.page import StudySection
 from longitract.report.pictures import Picture, picture
+from longitract.report.registration_figures import eta_figure
 from longitract.report.stats_figures_groups import group_figure, sensitivity_figure, time_figure
 from longitract.report.style import metric_name
 from longitract.stats.analysis import Analysis
+from longitract.stats.regional import eta_tests
 
 
 def study_section(record: Mapping[str, Any], analysis: Analysis | None) -> StudySection:
     """Word the group findings and draw their figures."""
+    eta_pictures, eta_rows = _eta(record)
     if analysis is None:
-        return StudySection(record)
+        return StudySection(record, pictures={"eta": eta_pictures})
     cases, controls = analysis.parameters["cases"], analysis.parameters["control"]
     metrics = analysis.parameters["metrics"]
     worded = findings.group_findings(analysis.group, cases, controls)
@@ -25,9 +30,27 @@ def study_section(record: Mapping[str, Any], analysis: Analysis | None) -> Study
     return StudySection(
         record,
         worded,
-        {"groups": _group_pictures(analysis, shown)},
+        {"groups": _group_pictures(analysis, shown), "eta": eta_pictures},
         tests.assign(metric=tests["metric"].map(metric_name)).to_dict("records"),
+        eta_rows,
     )
+
+
+def _eta(record: Mapping[str, Any]) -> tuple[list[Picture], list[dict[str, Any]]]:
+    """The figure of each person's eta by method, and its tests between the groups."""
+    rows = [
+        {"subjectID": subject, "group": person["group"], "method": method, "eta_mm": eta}
+        for subject, person in record.get("subjects", {}).items()
+        for method, eta in (person["eta_mm"] or {}).items()
+        if eta is not None
+    ]
+    if len({row["subjectID"] for row in rows}) < 2:
+        return [], []
+    eta, control = pd.DataFrame(rows), record["parameters"].get("control")
+    comparable = control in set(eta["group"]) and len(set(eta["group"]) - {""}) > 1
+    tests = eta_tests(eta, control=control) if comparable else None
+    drawn = picture(eta_figure(eta, tests), "Each person's eta by registration method.")
+    return [drawn], [] if tests is None else tests.to_dict("records")
 
 
 def _group_pictures(analysis: Analysis, metrics: list[str]) -> list[Picture]:

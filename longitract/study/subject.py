@@ -90,7 +90,9 @@ def join_visits(
         for place, (session, visit) in enumerate(kept.items())
     }
     left_out = {name: visit.contrasts.name for name, visit in visits.items() if name not in kept}
-    series = Series([visit.tensors for visit in kept.values()], poses, progress=progress)
+    suspect = [place for place, doubt in enumerate(doubts.values()) if doubt]
+    tensors = [visit.tensors for visit in kept.values()]
+    series = Series(tensors, poses, suspect=suspect, progress=progress)
     return JoinedVisits(series, kept, poses, doubts, registration, left_out)
 
 
