@@ -18,7 +18,8 @@ def write_wheel(folder, name, version, requires=""):
     needs = f"Requires-Dist: {requires}\n" if requires else ""
     with zipfile.ZipFile(folder / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
         wheel.writestr(
-            f"{record}/METADATA", f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n{needs}"
+            f"{record}/METADATA",
+            f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n{needs}",
         )
         wheel.writestr(
             f"{record}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -76,7 +77,9 @@ def test_declining_installs_nothing(host, site):
 def test_slicers_own_packages_are_never_replaced(host, site, tmp_path, monkeypatch, own, recorded):
     if not recorded:
         version = metadata.version
-        monkeypatch.setattr(metadata, "version", lambda name: "odd" if name == own else version(name))
+        monkeypatch.setattr(
+            metadata, "version", lambda name: "odd" if name == own else version(name)
+        )
     write_wheel(tmp_path, "tinyneed", "2.0", requires=f"{own}>=99")
     write_wheel(tmp_path, own, "99.0")
     with pytest.raises(LongiTractError, match="could not be installed"):
@@ -90,7 +93,9 @@ def test_slicer_packaging_is_used_where_it_exists(host, site, tmp_path, monkeypa
         subprocess.run([sys.executable, "-m", "pip", "install", *requirements], check=True)
 
     write_wheel(tmp_path, "tinyneed", "2.0")
-    monkeypatch.setitem(sys.modules, "slicer.packaging", types.SimpleNamespace(pip_install=pip_install))
+    monkeypatch.setitem(
+        sys.modules, "slicer.packaging", types.SimpleNamespace(pip_install=pip_install)
+    )
     monkeypatch.delattr(slicer.util, "pip_install")
     installer.ensure_packages(ask=False)
     assert metadata.version("tinyneed") == "2.0"

@@ -71,7 +71,11 @@ def test_cmake_installs_what_the_archive_holds(unpacked, tmp_path):
     no_compiler = [
         f"-DCMAKE_{language}_{setting}"
         for language in ("C", "CXX")
-        for setting in (f"COMPILER={shutil.which('true')}", "COMPILER_FORCED=1", "COMPILER_ID_RUN=1")
+        for setting in (
+            f"COMPILER={shutil.which('true')}",
+            "COMPILER_FORCED=1",
+            "COMPILER_ID_RUN=1",
+        )
     ]
     command = [program("cmake", "cmake"), "-S", ROOT, "-B", tmp_path / "build", *no_compiler]
     subprocess.run([*command, f"-DSlicer_DIR={tmp_path}"], check=True)
@@ -112,7 +116,11 @@ def test_both_modules_load_in_a_fresh_slicer_and_run_a_job(
 ):
     shutil.copytree(ROOT / "Testing/host", tmp_path / "Testing/host")
     modules = unpacked / "lib/Slicer-5.12/qt-scripted-modules"
-    folders = [modules, modules] if layout == "archive" else [ROOT, *(ROOT / name for name in extension.MODULES)]
+    folders = (
+        [modules, modules]
+        if layout == "archive"
+        else [ROOT, *(ROOT / name for name in extension.MODULES)]
+    )
     result = subprocess.run(
         [python_without_longitract, ROOT / "Testing/slicer/unpacked_check.py", tmp_path, *folders],
         cwd=tmp_path,

@@ -60,8 +60,14 @@ def snapshot():
     found = slicer.util.getNodesByClass
     return (
         {n.GetID() for n in found("vtkMRMLNode") if not n.GetSingletonTag()},
-        [(n.GetTransformNodeID(), volumes.node_to_world(n).round(9).tolist()) for n in found("vtkMRMLVolumeNode")],
-        [(n.GetBackgroundVolumeID(), n.GetForegroundVolumeID()) for n in found("vtkMRMLSliceCompositeNode")],
+        [
+            (n.GetTransformNodeID(), volumes.node_to_world(n).round(9).tolist())
+            for n in found("vtkMRMLVolumeNode")
+        ],
+        [
+            (n.GetBackgroundVolumeID(), n.GetForegroundVolumeID())
+            for n in found("vtkMRMLSliceCompositeNode")
+        ],
         slicer.app.layoutManager().layout,
     )
 
@@ -73,6 +79,7 @@ def start_until_moving(host, logic):
     return job
 
 
+@pytest.mark.slow
 def test_results_honour_parents_survive_saving_and_are_replaced_by_a_second_run(
     host, logic, nodes, tmp_path
 ):
@@ -183,7 +190,9 @@ def test_a_mask_decides_what_is_registered_and_stays_on_its_scan(host, logic):
     logic.setMask(moving, painted)
     logic.register([fixed, moving], **QUICK)
     centre = b0.grid.centres()[inside].mean(axis=0)
-    assert Rigid(volumes.node_to_world(moving)).apply(centre + shift) == pytest.approx(centre, abs=0.5)
+    assert Rigid(volumes.node_to_world(moving)).apply(centre + shift) == pytest.approx(
+        centre, abs=0.5
+    )
     assert volumes.node_to_world(painted) == pytest.approx(volumes.node_to_world(moving))
     assert logic.results.figures["transitive"]["eta_mm"] is None
 
@@ -245,7 +254,9 @@ def test_a_bids_folder_is_one_person_with_reversed_scans_found(tmp_path):
         folder = tmp_path / f"sub-{person}/ses-{session}/dwi"
         folder.mkdir(parents=True, exist_ok=True)
         for end in (".nii.gz", ".bval", ".bvec", ".json"):
-            shutil.copy(source / (scan + end), folder / f"sub-{person}_ses-{session}_{name}_dwi{end}")
+            shutil.copy(
+                source / (scan + end), folder / f"sub-{person}_ses-{session}_{name}_dwi{end}"
+            )
     with pytest.raises(InputError, match="scans of 2 people"):
         loading_tasks.read_folder(str(tmp_path))
     visits = loading_tasks.read_folder(str(tmp_path / "sub-01"))

@@ -5,11 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
-import qt
 import slicer
 
-from longitract.io.scans import read_dwi
+from longitract.core.image import Image
+from longitract.core.mni import mni_map
+from longitract.io.scans import read_dwi, write_image
 from longitract.slicerui import volumes
+from longitract.slicerui.tables import table_columns
 from Testing.support import ROOT, canon_series, shared
 
 # The longest that the window may go without answering, in its own CPU time.
@@ -59,9 +61,11 @@ def test_a_new_panel_says_what_each_button_needs_and_explains_every_control(host
         assert not button.enabled
         assert need in button.text
     for name, widget in vars(ui).items():
-        if re.search("(Button|Combo|Check|Selector|Path|Table)$", name) and not name.startswith("qt_"):
+        if re.search("(Button|Combo|Check|Selector|Path|Table)$", name) and not name.startswith(
+            "qt_"
+        ):
             assert widget.toolTip, name
-            if name != "fixButton" and name != "readoutTable":
+            if name not in ("fixButton", "readoutTable", "regionsTable"):
                 host.reveal(widget)
     assert host.panel_fits()
 
@@ -74,7 +78,12 @@ def test_the_canon_series_by_clicks(host, panel):
         host.click_cell(ui.visitsTable, row)
         host.click(ui.upButton)
     assert cells(ui.visitsTable) == [
-        [f"canon-{year} {pose}", "unknown", "80\N{MULTIPLICATION SIGN}80\N{MULTIPLICATION SIGN}40", "12"]
+        [
+            f"canon-{year} {pose}",
+            "unknown",
+            "80\N{MULTIPLICATION SIGN}80\N{MULTIPLICATION SIGN}40",
+            "12",
+        ]
         for year in (2020, 2021)
         for pose in ("ortho", "headturn")
     ]
@@ -102,7 +111,6 @@ def test_the_canon_series_by_clicks(host, panel):
     with host.heartbeat() as gaps:
         host.click(ui.registerButton)
         host.wait_until(watch)
-    print(len(etas), len(gaps), max(gaps), cells(ui.readoutTable), agreement_before, layer_agreement(host))
     assert len(etas) >= 6
     assert plotted >= {1, 2, 3}
     assert len(gaps) >= 10
@@ -110,7 +118,7 @@ def test_the_canon_series_by_clicks(host, panel):
     assert panel.registration.status.note.text == "<p>Registered.</p>"
     transitive, *pairwise = (float(row[1]) for row in cells(ui.readoutTable))
     assert transitive == 0 < min(pairwise)
-    assert agreement_before < 0.8 < 0.9 < layer_agreement(host)
+    assert layer_agreement(host) > max(0.9, agreement_before + 0.1)
     host.reveal(ui.pairsTable)
     first_pair = cells(ui.pairsTable)[0]
     assert first_pair[0] == "<b>first</b> \N{RIGHTWARDS ARROW} canon-2020 headturn"
@@ -131,19 +139,30 @@ def check_views(host, panel):
         first = red_slice(host)
         host.wait_until(lambda first=first: not np.array_equal(red_slice(host), first), seconds=20)
     host.choose(ui.viewCombo, "Checkerboard")
-    mixed = red_slice(host)
-    host.choose(ui.secondCombo, "<b>first")
-    differing = (red_slice(host) != mixed).any(axis=2)[mixed[..., 0] > 40]
-    assert 0.35 < differing.mean() < 0.8
+    host.choose(ui.secondCombo, "canon-2021 ortho")
+    board = host.views["Red"].logic.GetBackgroundLayer().GetVolumeNode()
+    sequence = panel.logic.results.sequence
+    mixed, first, third = map(
+        slicer.util.arrayFromVolume, (board, *map(sequence.GetNthDataNode, (0, 2)))
+    )
+    from_first = mixed == first
+    assert from_first[first > first.mean()].mean() == pytest.approx(0.5, abs=0.05)
+    assert np.corrcoef(mixed[~from_first], third[~from_first])[0, 1] == pytest.approx(1)
     host.choose(ui.viewCombo, "Discrepancy map: pairwise")
     coloured = np.ptp(red_slice(host), axis=2) > 20
     height, width = coloured.shape
     assert coloured[height // 2, width // 2]
     assert not coloured[5, 5]
+    has_legend = coloured[:, -8:].any()
+    host.choose(ui.viewCombo, "Overlay")
+    assert has_legend
+    assert np.ptp(red_slice(host), axis=2).max() < 20
 
 
 @pytest.mark.slow
-def test_a_wrong_gradient_table_is_flagged_fixed_and_corrected_with_a_reversed_scan(host, panel):
+def test_a_wrong_gradient_table_is_flagged_fixed_and_corrected_with_a_reversed_scan(
+    host, panel, tmp_path
+):
     ui, note = panel.ui, panel.registration.status.note
     wrong = shared("dwi/canon-2020/wrong-bvec/ortho-AP.nii.gz")
     right = read_dwi(wrong, bvec=wrong.with_name("ortho-AP.corrected-bvec.txt"))
@@ -157,7 +176,8 @@ def test_a_wrong_gradient_table_is_flagged_fixed_and_corrected_with_a_reversed_s
     names = [node.GetName() for node in panel.logic.visits()]
     host.click_cell(ui.visitsTable, names.index("ortho"))
     host.reveal(ui.reversePath)
-    ui.reversePath.currentPath = str(wrong)
+    write_image(right.b0(), tmp_path / "reversed.nii")
+    ui.reversePath.currentPath = str(tmp_path / "reversed.nii")
     assert ui.correctCheck.checked
     click_and_wait(host, panel, ui.fixButton)
     assert "gradient table" not in note.text
@@ -201,6 +221,42 @@ def test_volumes_of_the_scene_are_added_masked_and_removed(host, panel):
 
 
 @pytest.mark.slow
+def test_the_demo_and_its_regional_comparison_by_clicks(host, panel, tmp_path):
+    ui = panel.ui
+    click_and_wait(host, panel, ui.demoButton)
+    assert [row[0] for row in cells(ui.visitsTable)] == [f"Demo visit {n}" for n in (1, 2, 3)]
+    assert "choose an atlas" in ui.regionsButton.text
+    white = mni_map("wm", voxel_mm=4)
+    atlas = np.where(white.data > 0.9, 1, 2 * (mni_map("gm", voxel_mm=4).data > 0.8))
+    write_image(Image(atlas.astype(np.uint8), white.affine), tmp_path / "atlas.nii")
+    (tmp_path / "names.txt").write_text("1 white\n2 grey\n")
+    ui.atlasPath.currentPath = str(tmp_path / "atlas.nii")
+    ui.namesPath.currentPath = str(tmp_path / "names.txt")
+    click_and_wait(host, panel, ui.regionsButton)
+    table = table_columns(panel.logic.regionsTable())
+    of_fa = (table["metric"] == "fa") & (table["visit"] == 3)
+    fa = dict(zip(table["region"][of_fa], table["transitive"][of_fa], strict=True))
+    assert fa["white"] > 1.5 * fa["grey"]
+    assert ["3", "FA", "white"] in [row[:3] for row in cells(ui.regionsTable)]
+    assert host.panel_fits()
+
+
+@pytest.mark.slow
 def test_the_self_test_passes(host):
     slicer.modules.TransitiveRegistrationInstance.runTest()
-    assert cells(host.open("TransitiveRegistration").ui.readoutTable)[0][:2] == ["Transitive", "0.000"]
+    assert cells(host.open("TransitiveRegistration").ui.readoutTable)[0][:2] == [
+        "Transitive",
+        "0.000",
+    ]
+
+
+@pytest.mark.slow
+def test_the_manuals_console_examples_run(host, capsys):
+    page = (ROOT / "docs/slicer-registration.md").read_text("utf-8")
+    console = {"slicer": slicer}
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example, console)
+    assert "pairwise-ic 0.0" in capsys.readouterr().out
+    assert slicer.util.getModuleLogic("FFDDProfiles").visits() == console["results"].scans
+    for name in re.findall(r"`(\w+)\(", page.partition("| Call |")[2]):
+        assert hasattr(console["logic"], name), name

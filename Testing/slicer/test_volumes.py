@@ -1,5 +1,9 @@
 """Volume nodes against Slicer's own reader, writer and transforms."""
 
+import gc
+import weakref
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import slicer
@@ -49,6 +53,16 @@ def test_a_node_that_slicer_saved_reads_back_as_the_same_scan(host, oblique, tmp
     assert node.GetStorageNode().WriteData(node)
     assert_same_scan(read_dwi(tmp_path / "scan.nrrd"), oblique)
     assert volumes.scan_from_node(node).acquisition == oblique.acquisition
+
+
+def test_a_node_keeps_the_memory_that_it_took_over(host, oblique):
+    stored = np.ascontiguousarray(oblique.data.transpose(2, 1, 0, 3))
+    node_id = volumes.add_node(replace(oblique, data=stored.transpose(2, 1, 0, 3)), "a").GetID()
+    memory = weakref.ref(stored)
+    del stored
+    gc.collect()
+    assert memory() is not None
+    assert_same_scan(volumes.scan_from_node(host.scene.GetNodeByID(node_id)), oblique)
 
 
 def test_nested_parent_transforms_move_voxels_and_turn_gradients(host, oblique):

@@ -15,7 +15,7 @@ from longitract.slicerui import plots
 from longitract.slicerui.colours import line_colour
 from longitract.slicerui.job import Job, State
 from longitract.slicerui.parameters import Parameters, recall, refer, referenced, remember
-from longitract.slicerui.volumes import node_to_world
+from longitract.slicerui.volumes import node_to_world, show_volumes
 from TransitiveRegistrationLib import views
 from TransitiveRegistrationLib.settings import SHORT_METHOD_NAMES
 from TransitiveRegistrationLib.visits import Visit
@@ -39,9 +39,9 @@ class Placement:
         self.scanToStart = visit.scanToStart()
         self._mask = visit["Mask"]
         worldToScan = np.linalg.inv(node_to_world(self._volume))
-        self._maskToScan = worldToScan @ node_to_world(self._mask) if self._mask else None
+        self._maskToScan = worldToScan @ node_to_world(self._mask) if self._mask else np.eye(4)
         self._parent = self._volume.GetParentTransformNode()
-        self._transform = visit["Transform"] if visit.isRegistered else None
+        self._transform: Any = visit["Transform"] if visit.isRegistered else None
         self._matrix = self._transform and slicer.util.arrayFromTransformMatrix(self._transform)
 
     def move(self, scanToWorld: Array) -> None:
@@ -89,7 +89,6 @@ class LiveRun:
         self.placements = [Placement(visit) for visit in visits]
         self._node = parameters.node
         self._method = parameters["method"]
-        self._labels = [visit.label for visit in visits]
         self._history: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self._charts: list[Any] = []
         self._viewsBefore: views.ViewState | None = None
@@ -144,7 +143,7 @@ class LiveRun:
             slicer.mrmlScene.AddNewNodeByClass("vtkMRMLPlotChartNode", name) for name in _CHARTS
         ]
         views.showCharts(self._charts)
-        views.showVolumes(self.placements[0].visit.volume, self.placements[-1].visit.volume)
+        show_volumes(self.placements[0].visit.volume, self.placements[-1].visit.volume)
 
     def _presentCharts(self) -> list[Any]:
         return [chart for chart in self._charts if slicer.mrmlScene.IsNodePresent(chart)]
@@ -162,8 +161,8 @@ class LiveRun:
                 SHORT_METHOD_NAMES[method],
                 np.array([step["iteration"] for step in steps], float),
                 np.array([step[key] for step in steps], float),
-                line_colour(list(Method).index(method)),
-                _STROKES[method],
+                line_colour(list(Method).index(Method(method))),
+                _STROKES[Method(method)],
                 width=3,
             )
             for method, steps in self._history.items()
@@ -173,12 +172,12 @@ class LiveRun:
         steps = self._history[self._method]
         return [
             plots.Line(
-                label,
+                f"Visit {number + 1}",
                 np.array([step["iteration"] for step in steps], float),
                 np.array([Rigid(np.array(step["poses"][number])).angle_degrees for step in steps]),
                 line_colour(number + 2),
             )
-            for number, label in enumerate(self._labels[1:], 1)
+            for number in range(1, len(self.placements))
         ]
 
 

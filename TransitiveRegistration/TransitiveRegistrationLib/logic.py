@@ -13,7 +13,7 @@ from longitract.core.notices import collect_warnings
 from longitract.slicerui import volumes
 from longitract.slicerui.demo import start_demo
 from longitract.slicerui.installer import ensure_packages
-from longitract.slicerui.job import Job, State
+from longitract.slicerui.job import Job
 from longitract.slicerui.parameters import Parameters, put_in_folder
 from longitract.slicerui.tables import fill_table
 from TransitiveRegistrationLib import views
@@ -67,7 +67,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         self.series.arrange(list(nodes))
         now = self.visits()
         if now and not set(now) <= set(before):
-            views.showVolumes(now[0], now[-1] if len(now) > 1 else None)
+            volumes.show_volumes(now[0], now[-1] if len(now) > 1 else None)
             views.fitSlices()
 
     def addVisit(self, node: Any) -> None:
@@ -99,7 +99,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
     def startDemo(self) -> Job:
         """Make the demo athlete's three visits the series. Result: `.nodes` and `.truth`."""
         job = start_demo()
-        job.on_end(lambda ended: ended.state is State.DONE and self.setVisits(ended.result.nodes))
+        job.on_done(lambda demo: self.setVisits(demo.nodes))
         return job
 
     def startRegistration(self) -> Job:
@@ -150,7 +150,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         return [visit.volume for visit in wrong]
 
     def startRegions(self, atlas: str | Path, labels: str | Path | None = None) -> Job:
-        """Compare the methods in each region of an MNI label image. Result: a table node."""
+        """Compare two methods in each region of an MNI label image. Result: a table node."""
         visits = self.series.visits
         if len(visits) < 3 or not all(volumes.is_dwi(visit.volume) for visit in visits):
             raise InputError("The regional comparison needs three diffusion scans or more.")
@@ -161,6 +161,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
             "scan_to_start": [visit.scanToStart() for visit in visits],
             "atlas": str(atlas),
             "labels": labels and str(labels),
+            "metric": self.settings["metric"],
         }
         return Job(f"{_TASKS}:regional_table", arguments, apply=self._storeRegions, inputs=scans)
 
@@ -177,7 +178,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         results.stopPlaying()
         profiles = slicer.util.getModuleLogic("FFDDProfiles")
         profiles.setVisits(results.scans, registered=True, corrected=corrected)
-        views.showVolumes(results.scans[0])
+        volumes.show_volumes(results.scans[0])
         slicer.util.selectModule("FFDDProfiles")
 
     def _requireIdle(self) -> None:
@@ -189,7 +190,9 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         with slicer.util.NodeModify(self.getParameterNode()):
             self.setVisits([*self.visits(), *nodes])
             for node, visit in zip(nodes, loaded, strict=True):
-                self.series.of(node).setDetails(date=visit.date and f"{visit.date:%Y-%m-%d}", reverse=visit.reverse)
+                self.series.of(node).setDetails(
+                    date=visit.date and f"{visit.date:%Y-%m-%d}", reverse=visit.reverse
+                )
         return nodes
 
     def _storeRegions(self, columns: dict[str, Any]) -> Any:

@@ -5,7 +5,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from longitract.registration.options import Method
-from longitract.slicerui.job import State
 from longitract.slicerui.widgets import fill_rows, fit_height, set_ready, stretch_column
 from TransitiveRegistrationLib.settings import CHOICES, RUN_DEFAULTS
 
@@ -75,7 +74,7 @@ class RegisterSection:
         self._panel.results.stop()
         job = self.status.run(self._logic.startRegistration, done="Registered.")
         if job is not None:
-            job.on_end(lambda ended: ended.state is State.DONE and self._panel.results.showNew())
+            job.on_done(lambda results: self._panel.results.showNew())
 
     def onFix(self) -> None:
         """Mend the wrong gradient tables and start again."""

@@ -17,7 +17,7 @@ from longitract.slicerui.parameters import (
     remove_node,
 )
 from longitract.slicerui.tables import fill_table
-from longitract.slicerui.volumes import add_image_node, add_node
+from longitract.slicerui.volumes import add_image_node, add_node, show_volumes
 from TransitiveRegistrationLib import views
 from TransitiveRegistrationLib.live import LiveRun
 from TransitiveRegistrationLib.settings import FOLDER, SHORT_METHOD_NAMES
@@ -117,17 +117,17 @@ class Results:
         one, other = self.visits[first], self.visits[second]
         self.stopPlaying()
         if view in ("overlay", "flicker"):
-            views.showVolumes(one.volume, other.volume)
+            show_volumes(one.volume, other.volume)
             if view == "flicker":
                 views.flicker.start()
         elif view == "checkerboard":
-            views.showVolumes(self._checkerboard(one, other))
+            show_volumes(self._checkerboard(one, other))
         elif view == "sequence":
-            views.showVolumes(self._node.GetNodeReference("Proxy"))
+            show_volumes(self._node.GetNodeReference("Proxy"))
             for browser in referenced(self._node, "Browser"):
                 browser.SetPlaybackActive(True)
         else:
-            views.showVolumes(self.visits[0].volume, self.discrepancyMap(view), 0.7)
+            show_volumes(self.visits[0].volume, self.discrepancyMap(view), 0.7)
 
     def stopPlaying(self) -> None:
         """Stop the flicker and the sequence."""

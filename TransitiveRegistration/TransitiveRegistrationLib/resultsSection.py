@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from longitract.slicerui.job import State
+import numpy as np
+
 from longitract.slicerui.tables import table_columns
 from longitract.slicerui.volumes import is_dwi
 from longitract.slicerui.widgets import fill_rows, fit_height, set_ready, stretch_column
@@ -14,6 +15,7 @@ from TransitiveRegistrationLib.settings import CHOICES
 if TYPE_CHECKING:
     from TransitiveRegistrationLib.widget import TransitiveRegistrationWidget
 
+_TOP_REGIONS = 3
 _PAIR_DECIMALS = {"rotation_deg": 2, "shift_mm": 2, "similarity": 4, "eta_mm": 3}
 
 
@@ -86,12 +88,14 @@ class ResultsSection:
 
 
 class RegionsSection:
-    """The regional comparison of the three methods."""
+    """The regions where transitive and pairwise registration give the most different values."""
 
     def __init__(self, panel: "TransitiveRegistrationWidget") -> None:
         self._panel, self._logic = panel, panel.logic
         self._ui = ui = panel.ui
         self.status = panel.newStatus(ui.regionsStatus)
+        self._shownTable: Any = False
+        stretch_column(ui.regionsTable, 2)
         panel.onUserChange(ui.atlasPath, "currentPathChanged(QString)", self.onPaths)
         panel.onUserChange(ui.namesPath, "currentPathChanged(QString)", self.onPaths)
         panel.onUserChange(ui.regionsButton, "clicked()", self.onCompare)
@@ -110,6 +114,11 @@ class RegionsSection:
         elif not settings["atlas"]:
             needs = "choose an atlas"
         set_ready(self._ui.regionsButton, needs, text="Compare regions")
+        if (table := self._logic.regionsTable()) is not self._shownTable:
+            self._shownTable = table
+            fill_rows(self._ui.regionsTable, _topRegions(table_columns(table)) if table else [])
+            fit_height(self._ui.regionsTable, most_rows=12)
+            self._ui.regionsTable.visible = table is not None
 
     def onPaths(self) -> None:
         """Keep the chosen files."""
@@ -121,10 +130,23 @@ class RegionsSection:
         settings = self._logic.settings
         job = self.status.run(
             lambda: self._logic.startRegions(settings["atlas"], settings["labels"] or None),
-            done="The table is beside the slices. File > Save writes it as CSV.",
+            done="Below are the regions that differ most. The whole table is beside the slices.",
         )
         if job is not None:
-            job.on_end(lambda ended: ended.state is State.DONE and views.showTable(ended.result))
+            job.on_done(views.showTable)
+
+
+def _topRegions(columns: dict[str, Any]) -> list[list[str]]:
+    top = np.flatnonzero((columns["rank"] <= _TOP_REGIONS) & (columns["visit"] > 1))
+    return [
+        [
+            str(columns["visit"][row]),
+            columns["metric"][row].upper().replace("_", " by "),
+            columns["region"][row],
+            shown(columns["rho"][row], 3),
+        ]
+        for row in sorted(top, key=lambda r: [columns[k][r] for k in ("visit", "metric", "rank")])
+    ]
 
 
 def _offer(combo: Any, texts: list[str], default: int) -> None:

@@ -10,19 +10,14 @@ import vtk
 
 from longitract.core.image import Image
 from longitract.slicerui.colours import colour_node, show_legend
-from longitract.slicerui.volumes import image_from_node
+from longitract.slicerui.volumes import image_from_node, refresh_legends
 
 _PLOT_VIEWS = ("PlotView1", "PlotView2", "PlotView3")
 _CHECKER_MM = 24.0
+# Without it, the squares of a good registration could not be told apart.
+_CHECKER_DIMMING = 0.8
 _FLICKER_MS = 500
 _LAYOUT_MS = 100
-
-
-def showVolumes(background: Any, foreground: Any = None, opacity: float = 0.5) -> None:
-    """Put volumes in the slice views. The legend of a volume that is not shown does not appear."""
-    slicer.util.setSliceViewerLayers(
-        background=background, foreground=foreground, foregroundOpacity=opacity
-    )
 
 
 def fitSlices() -> None:
@@ -101,6 +96,7 @@ class ViewState:
             node.SetBackgroundVolumeID(_stillThere(background))
             node.SetForegroundVolumeID(_stillThere(foreground))
             node.SetForegroundOpacity(opacity)
+        refresh_legends()
 
 
 def checkerboard(first: Any, second: Any) -> Image:
@@ -111,7 +107,7 @@ def checkerboard(first: Any, second: Any) -> Image:
         for size, step in zip(one.grid.shape, one.grid.spacing, strict=True)
     )
     odd = i[:, None, None] ^ j[:, None] ^ k
-    return Image(np.where(odd, other.data, one.data), one.affine)
+    return Image(np.where(odd, _CHECKER_DIMMING * other.data, one.data), one.affine)
 
 
 def colourAsDiscrepancy(node: Any, highestMm: float, title: str) -> None:

@@ -10,6 +10,7 @@ from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.notices import warn
+from longitract.core.regions import Mask
 from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
 from longitract.slicerui import volumes
 from longitract.slicerui.parameters import Parameters, recall, refer, referenced, remember
@@ -146,7 +147,7 @@ def volumesOfSequence(sequence: Any) -> list[Any]:
         for number, scan in enumerate(scans)
     ]
     browser = slicer.modules.sequences.logic().GetFirstBrowserNodeForSequenceNode(sequence)
-    proxy = browser.GetProxyNode(sequence) if browser else None
+    proxy: Any = browser.GetProxyNode(sequence) if browser else None
     for node in nodes if proxy else ():
         node.SetAndObserveTransformNodeID(proxy.GetTransformNodeID())
     return nodes
@@ -178,7 +179,7 @@ def _check(node: Any) -> None:
 
 
 def _newVisit(volume: Any) -> Visit:
-    visit = Visit(slicer.mrmlScene.AddNewNodeByClass("vtkMRMLScriptedModuleNode", "Visit"))
+    visit = Visit(slicer.mrmlScene.AddNewNodeByClass("vtkMRMLScriptedModuleNode", "VisitRecord"))
     visit["Volume"] = volume
     visit.setDetails(date=_studyDate(volume))
     volumes.remember_orientation(volume)
@@ -198,7 +199,7 @@ def _segment(node: Any) -> Image:
     segments = node.GetSegmentation()
     if segments.GetNumberOfSegments() == 1:
         region = region_from_node(node, segments.GetNthSegmentID(0))
-        if region is not None:
+        if isinstance(region, Mask):
             return region.image
     raise InputError(
         f"{node.GetName()}: cannot be a mask. Give it one segment, painted on the head."

@@ -26,7 +26,11 @@ def requirements() -> list[str]:
     """The other dependencies in pyproject.toml, which is installed beside the package."""
     project = tomllib.loads((PACKAGE_PARENT / "pyproject.toml").read_text("utf-8"))["project"]
     own = set(map(canonicalize_name, SLICERS_OWN))
-    return [text for text in project["dependencies"] if canonicalize_name(Requirement(text).name) not in own]
+    return [
+        text
+        for text in project["dependencies"]
+        if canonicalize_name(Requirement(text).name) not in own
+    ]
 
 
 def missing_requirements() -> list[str]:

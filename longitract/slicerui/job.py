@@ -95,6 +95,10 @@ class Job:
         else:
             listener(self)
 
+    def on_done(self, listener: Callable[[Any], None]) -> None:
+        """Call `listener` with the result, if there is one."""
+        self.on_end(lambda job: listener(job.result) if job.state is State.DONE else None)
+
     def cancel(self) -> None:
         """Stop the work and drop its result."""
         self._end(State.CANCELLED)

@@ -69,12 +69,12 @@ def register_visits(
         progress(Event(f"Checking {visit.scan.name}", done, len(visits)))
         fixes.append(_gradient_fix(visit.scan) if check else None)
         scans.append(_corrected(visit, progress) if correct else visit.scan)
-    placed = [moved(scan, v.scan_to_start) for scan, v in zip(scans, visits, strict=True)]
+    placed = [_moved(scan, v.scan_to_start) for scan, v in zip(scans, visits, strict=True)]
     results = compare_methods(
         [condensed(scan) for scan in placed],
         methods=[method, *(other for other in Method if compare and other != method)],
         metric=metric,
-        masks=[visit.mask and moved(visit.mask, visit.scan_to_start) for visit in visits],
+        masks=[visit.mask and _moved(visit.mask, visit.scan_to_start) for visit in visits],
         progress=progress,
     )
     poses = results[method].scan_to(space)
@@ -92,7 +92,9 @@ def register_visits(
                 _resampled(placed[index], pose, grid) if resample else None,
                 scan if isinstance(scan, DiffusionScan) and scan is not visit.scan else None,
                 fix.explain() if fix else "",
-                visit.scan.bvecs @ fix.matrix.T if fix else None,
+                visit.scan.bvecs @ fix.matrix.T
+                if fix and isinstance(visit.scan, DiffusionScan)
+                else None,
             )
         )
     discrepancy = {
@@ -103,7 +105,31 @@ def register_visits(
     return SeriesOutput(outputs, {name: r.summary() for name, r in results.items()}, discrepancy)
 
 
-def moved(scan: Any, matrix: Array) -> Any:
+def regional_table(
+    scans: Sequence[DiffusionScan],
+    scan_to_start: Sequence[Array],
+    *,
+    atlas: str,
+    labels: str | None,
+    metric: str,
+    progress: Progress = silent,
+) -> dict[str, Array]:
+    """The columns of `regions.csv`."""
+    from longitract.io.scans import read_image
+    from longitract.io.tables import read_labels
+    from longitract.study.regions import compare_regions
+
+    table = compare_regions(
+        list(map(_moved, scans, scan_to_start)),
+        read_image(atlas),
+        labels=read_labels(labels) if labels else None,
+        metric=metric,
+        progress=progress,
+    ).regions.astype({"rank": float})
+    return {name: column.to_numpy() for name, column in table.items()}
+
+
+def _moved(scan: Any, matrix: Array) -> Any:
     """An image or scan under a linear transform, with its gradients turned alike."""
     scan = replace(scan, affine=matrix @ scan.affine)
     if isinstance(scan, DiffusionScan):

@@ -94,9 +94,9 @@ def add_image_node(image: Image, name: str, *, node_class: str | None = None) ->
     return node
 
 
-def add_scan_node(scan: DiffusionScan, name: str) -> Any:
+def add_scan_node(scan: DiffusionScan, name: str, *, copy: bool = True) -> Any:
     """A new DWI node, showing its first unweighted volume."""
-    node = _new_node(DWI_CLASS, name, scan.data, scan.affine)
+    node = _new_node(DWI_CLASS, name, scan.data, scan.affine, copy=copy)
     node.SetNumberOfGradients(len(scan.bvals))
     node.SetBValues(numpy_support.numpy_to_vtk(np.array(scan.bvals, float), deep=True))
     node.SetAttribute(_ACQUISITION, json.dumps(asdict(scan.acquisition)))
@@ -107,10 +107,26 @@ def add_scan_node(scan: DiffusionScan, name: str) -> Any:
 
 
 def add_node(scan: Image | DiffusionScan, name: str) -> Any:
-    """A new volume of the kind that suits."""
+    """A new volume for a job's result. A DWI node takes over the scan's memory, to be quick."""
     return (
-        add_scan_node(scan, name) if isinstance(scan, DiffusionScan) else add_image_node(scan, name)
+        add_scan_node(scan, name, copy=False)
+        if isinstance(scan, DiffusionScan)
+        else add_image_node(scan, name)
     )
+
+
+def show_volumes(background: Any, foreground: Any = None, opacity: float = 0.5) -> None:
+    """Put volumes in the slice views, with their legends and no other volume's."""
+    slicer.util.setSliceViewerLayers(
+        background=background, foreground=foreground, foregroundOpacity=opacity
+    )
+    refresh_legends()
+
+
+def refresh_legends() -> None:
+    """Slicer does this by itself only when the user changes a slice view's volumes."""
+    for legend in slicer.util.getNodesByClass("vtkMRMLColorLegendDisplayNode"):
+        legend.Modified()
 
 
 def set_gradients(node: Any, bvecs: Array) -> None:
@@ -169,14 +185,16 @@ def _values(node: Any) -> Array:
     return np.asarray(values)
 
 
-def _new_node(node_class: str, name: str, values: Array, affine: Array) -> Any:
+def _new_node(
+    node_class: str, name: str, values: Array, affine: Array, *, copy: bool = True
+) -> Any:
     # VTK has no boolean voxels, and Slicer does not take 64-bit integers.
     dtype = {"bool": np.uint8, "int64": np.int32}.get(values.dtype.name, values.dtype)
     stored = np.ascontiguousarray(values.swapaxes(0, 2), dtype)
     image = vtk.vtkImageData()
     image.SetDimensions(*values.shape[:3])
     rows = stored.reshape(image.GetNumberOfPoints(), -1)
-    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(rows, deep=True))
+    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(rows, deep=copy))
     node = slicer.mrmlScene.AddNewNodeByClass(node_class, slicer.mrmlScene.GenerateUniqueName(name))
     node.SetIJKToRASMatrix(slicer.util.vtkMatrixFromArray(affine))
     node.SetAndObserveImageData(image)
