@@ -98,4 +98,15 @@ def _source(tract, person, method: Method | None, controls):
 def bumps(x):
     """A smooth signal with no symmetry and no period."""
     shapes = ((30, 7, 0.2), (62, 12, -0.15), (90, 5, 0.12), (125, 9, 0.25), (165, 14, -0.1))
-    return 0.5 + sum(height * np.exp(-0.5 * ((x - at) / width) ** 2) for at, width, height in shapes)
+    return 0.5 + sum(
+        height * np.exp(-0.5 * ((x - at) / width) ** 2) for at, width, height in shapes
+    )
+
+
+def profile_table(profiles, metric="fa"):
+    """Rows of values as another tool's node table, with the people of `subject_table`."""
+    person, node = np.indices(profiles.shape).reshape(2, -1)
+    names = subject_table(len(profiles), 0)["subjectID"].to_numpy()[person]
+    return pd.DataFrame(
+        {"subjectID": names, "tractID": "t", "nodeID": node, metric: profiles.ravel()}
+    )

@@ -42,8 +42,8 @@ class Variation:
     """How people and their scans differ. Each is an SD; a share of the value unless named."""
 
     warp: float = 0.035  # of the tract's length
-    level: float = 0.03
-    local: float = 0.06
+    level: float = 0.045
+    local: float = 0.055
     noise: float = 0.025
     fanning: float = 3.0  # how many times as much 1 - FFD varies as FA
     course_rad: float = 0.08
@@ -135,7 +135,7 @@ class _Draw:
         anatomy = self._field(1, 0.05)[0]
         anatomy = relief * (anatomy - anatomy.mean()) / anatomy.std()
         people = self.person.max() + 1
-        local = 0.8 * self._field(people, 0.06) + 0.6 * self._field(people, 0.02)
+        local = 0.8 * self._field(people, 0.08) + 0.6 * self._field(people, 0.02)
         own = self.size.level * self._each(1) + self.size.local * local[self.person]
         scans = len(self.person)
         noise = 0.9 * self._field(scans, 0.015) + 0.44 * self.rng.normal(size=(scans, 1))

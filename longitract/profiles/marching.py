@@ -15,7 +15,7 @@ from longitract.profiles.sampling import known_mean, stretched
 
 # Lambda, as a multiple of the mean dissimilarity so that it scales with the metric. Less lets the
 # path bend around a lesion and hide it; more leaves true warps in. See docs/benchmarks.
-STIFFNESS = 4.0
+STIFFNESS = 3.0
 
 # Pairs are solved in batches of about this many matrix cells (16 MB for each array).
 _BATCH_CELLS = 4_000_000

@@ -8,8 +8,8 @@ from longitract.profiles.marching import STIFFNESS, match_nodes
 from longitract.profiles.sampling import known_mean, ratio
 from longitract.profiles.tract_set import Curves
 
-# Healthy tracts differ in direction far more than in FFDD, which would drown the better landmark.
-# So the difference in size joins the difference of the vectors, with this weight.
+# Different people's tracts differ in direction far more than in FFDD, which would drown the better
+# landmark. So the difference in size joins the difference of the vectors, with this weight.
 SIZE_WEIGHT = 3.0
 
 
@@ -30,11 +30,17 @@ def in_frame_of(curves: Curves, targets: Curves, positions: Array | None = None)
 
 def warp_to(curves: Curves, targets: Curves, *, stiffness: float = STIFFNESS) -> Array:
     """The fractional node of each curve at each node of its target, (row, node)."""
-    return match_nodes(*matched_features(curves, targets, stiffness), stiffness=stiffness)
+    return match_nodes(*between_people(curves, targets, stiffness), stiffness=stiffness)
 
 
-def matched_features(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
-    """What the dissimilarity map compares: the targets' features, then the curves'.
+def between_people(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
+    """What the dissimilarity map compares: the targets' features, then the curves'."""
+    wanted, found = in_one_frame(curves, targets, stiffness)
+    return (wanted, found) if wanted.shape[2] == 1 else (_with_size(wanted), _with_size(found))
+
+
+def in_one_frame(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
+    """The targets' vectors and the curves' in the same frame, or their sizes if either has no more.
 
     Along a bend a slide looks like a turn of the head. So the frame is fitted to nodes first
     matched by size alone, which no turn can change.
@@ -43,7 +49,7 @@ def matched_features(curves: Curves, targets: Curves, stiffness: float) -> tuple
     if min(curves.vectors.shape[2], targets.vectors.shape[2]) == 1:
         return wanted, sizes
     framed = in_frame_of(curves, targets, match_nodes(wanted, sizes, stiffness=stiffness))
-    return _with_size(targets.vectors), _with_size(framed.vectors)
+    return targets.vectors, framed.vectors
 
 
 def mean_of_others(people: Curves, members: Array) -> Curves:

@@ -15,7 +15,7 @@ from longitract.profiles.group_alignment import Alignment, Method, align_tract
 from longitract.profiles.marching import Matching, align_pair
 from longitract.profiles.sampling import known_mean, known_sd, ratio, sample
 from longitract.profiles.tract_set import Curves
-from longitract.profiles.warping import matched_features
+from longitract.profiles.warping import between_people
 from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table, name_some
 
 ALIGNMENT_COLUMNS = (*ID_COLUMNS, "source_node")
@@ -82,7 +82,7 @@ def example_matching(
     row = np.array([tract.has(guide).argmax()])
     own = tract.curves(guide)[row].at(alignment.start[row], alignment.backwards[row])
     reference = Curves.of(alignment.reference)
-    wanted, found = matched_features(own, reference, method.stiffness)
+    wanted, found = between_people(own, reference, method.stiffness)
     matching = align_pair(wanted[0], found[0], stiffness=method.stiffness)
     return table.scans.labels(row)[0], matching, reference.sizes[0], own.sizes[0]
 

@@ -83,9 +83,10 @@ def analyse(
 ) -> Analysis:
     """Score each scan against the controls or `norm`, and test the groups and the visits.
 
-    `align` is fmm unless given, or set by the norm. `settings` says how the profiles were made.
-    `covariates` adjust the group tests, not z. Visits are in the order of the table's rows; the
-    `change` table compares each with the first, or with `all_pairs` with every earlier one.
+    `align` is fmm unless given, or set by the norm. `covariates` adjust the group tests, not z.
+    `settings` says how a run made the profiles, and so that each person's visits share one frame.
+    Visits are in the order of the table's rows. The `change` table compares each with the first,
+    or with `all_pairs` with every earlier one.
     """
     with collect_warnings() as warnings:
         table = NodeTable(nodes)
@@ -114,6 +115,7 @@ def analyse(
                 metrics=chosen,
                 all_pairs=all_pairs,
                 align=method.name != "none",
+                registered=bool(settings),
                 stiffness=method.stiffness,
             )
         tables["tract_tests"]["p_fdr"] = fdr(tables["tract_tests"]["p"].to_numpy(float))

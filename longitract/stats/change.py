@@ -9,10 +9,10 @@ import pandas as pd
 from longitract.core.arrays import Array, lengths
 from longitract.core.profile import POINT_COLUMNS, Profile
 from longitract.profiles.frames import fit_rotations, runs_backwards, same_points, turned
-from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed
+from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed, match_nodes
 from longitract.profiles.sampling import ratio, sample
 from longitract.profiles.tract_set import Curves, TractSet
-from longitract.profiles.warping import matched_features, warp_to
+from longitract.profiles.warping import in_one_frame
 from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table
 
 CHANGE_COLUMNS = (
@@ -64,14 +64,15 @@ def visit_change(
     return Change(change.source_node[0, : len(first)], before, after, d_j, total)
 
 
-def visit_matching(first: Profile, later: Profile, *, stiffness: float = STIFFNESS) -> Matching:
+def visit_matching(
+    first: Profile, later: Profile, *, registered: bool = False, stiffness: float = STIFFNESS
+) -> Matching:
     """The dissimilarity map of two profiles' guide metric and the path across it, for display."""
     tract = TractSet.from_profiles([first, later])
     pair = np.array([0]), np.array([1])
     targets, moving, _, _ = _oriented(tract, *pair, tract.default_guide())
-    wanted, found = matched_features(moving, targets, stiffness)
-    cost = inverse_speed(wanted, found, stiffness)[..., 0]
-    source = visit_change(first, later, stiffness=stiffness).source_node
+    cost = inverse_speed(*_vectors(moving, targets, registered, stiffness), stiffness)[..., 0]
+    source = visit_change(first, later, registered=registered, stiffness=stiffness).source_node
     return Matching(np.arange(len(first), dtype=float), source, cost)
 
 
@@ -169,7 +170,8 @@ def _correspond(
         tract, first, later, tract.default_guide(metrics)
     )
     if stiffness is not None:
-        source = sample(source, warp_to(moving, targets, stiffness=stiffness))
+        vectors = _vectors(moving, targets, registered, stiffness)
+        source = sample(source, match_nodes(*vectors, stiffness=stiffness))
     if points is not None and targets.points is not None and not registered:
         to_first[apart] = fit_rotations(sample(points[later], source), targets.points)
     to_first[apart] *= np.where(backwards, -1, 1)[:, None, None]
@@ -186,6 +188,16 @@ def _oriented(
     backwards = runs_backwards(moving.sizes, targets.sizes, moving.points, targets.points)
     source = np.where(backwards[:, None], even[laters, ::-1], even[laters])
     return targets, curves[laters].at(source, backwards), source, backwards
+
+
+def _vectors(
+    moving: Curves, targets: Curves, registered: bool, stiffness: float
+) -> tuple[Array, Array]:
+    return (
+        (targets.vectors, moving.vectors)
+        if registered
+        else in_one_frame(moving, targets, stiffness)
+    )
 
 
 def _path_integral(d_j: Array, steps: Array) -> Array:

@@ -1,0 +1,111 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from longitract.core.notices import collect_warnings
+from longitract.io.bundles import read_bundle
+from longitract.phantom.cohort import Spot, simulate_cohort
+from longitract.profiles.flux import profile_bundle
+from longitract.profiles.group_alignment import Method, align_tract
+from longitract.profiles.tract_set import TractSet
+from longitract.stats.aligned import align_table
+from longitract.stats.scans import NodeTable
+from Testing.stats.simulations import QUIET, bumps, profile_table
+from Testing.support import shared
+
+POINTS, NORMALS = ["x", "y", "z"], ["nx", "ny", "nz"]
+
+
+def aligned(nodes, method="fmm", **options):
+    table = NodeTable(nodes)
+    tract = next(table.tracts())
+    return align_tract(tract, table.scans.person, Method(method), guide="fa_ffdd", **options)
+
+
+def people(shape="curved", **options):
+    return simulate_cohort(12, seed=4, tracts={"t": shape}, variation=QUIET, **options)
+
+
+def reversed_person(nodes, subject):
+    nodes, rows = nodes.copy(), nodes["subjectID"] == subject
+    values = [name for name in nodes.select_dtypes("float") if name != "arc_mm"]
+    nodes.loc[rows, values] = nodes.loc[rows, values].to_numpy()[::-1]
+    nodes.loc[rows, NORMALS] *= -1
+    return nodes
+
+
+@pytest.mark.parametrize("shape", ["curved", "straight"])
+def test_alignment_brings_the_same_anatomy_to_each_node(shape):
+    before, after = (aligned(people(shape), m).values("true_place") for m in ("none", "fmm"))
+    assert after.std(axis=0).mean() < 0.5 * before.std(axis=0).mean()
+
+
+def test_each_scanners_own_frame_changes_nothing():
+    nodes = people()
+    turned = nodes.copy()
+    for seed, (_, rows) in enumerate(nodes.groupby("subjectID")):
+        turn = Rotation.from_rotvec(np.random.default_rng(seed).normal(0, 0.35, 3))
+        turned.loc[rows.index, POINTS] = turn.apply(np.array(rows[POINTS])) + 40 * seed
+        turned.loc[rows.index, NORMALS] = turn.apply(np.array(rows[NORMALS]))
+    assert aligned(turned).source == pytest.approx(aligned(nodes).source, abs=0.02)
+
+
+@pytest.mark.parametrize("method", ["fmm", "shift", "none"])
+@pytest.mark.parametrize("subject", ["s0000", "s0005"])
+def test_a_wholly_reversed_person_gives_the_same_profile(method, subject):
+    usual, mended = aligned(people(), method), aligned(reversed_person(people(), subject), method)
+    assert np.flatnonzero(mended.backwards).tolist() == [int(subject[1:])]
+    for column in ("fa", "nx", "x"):
+        assert mended.values(column) == pytest.approx(usual.values(column), abs=1e-3, nan_ok=True)
+
+
+def test_without_geometry_a_reversed_profile_is_named():
+    profiles = bumps(np.arange(200) - np.linspace(-2, 2, 8)[:, None])
+    profiles[3] = profiles[3, ::-1]
+    with collect_warnings(forward=False) as warnings:
+        result = align_table(profile_table(profiles), Method("fmm"))
+    assert result.scans["reversed"].tolist() == [row == 3 for row in range(8)]
+    assert "s0003" in warnings[0]
+
+
+def test_a_control_has_no_part_in_their_own_reference():
+    nodes, members = people(), np.arange(12) < 8
+    without = aligned(nodes, members=members & (np.arange(12) != 3))
+    assert aligned(nodes, members=members).source[3] == pytest.approx(without.source[3], abs=0.05)
+
+
+def test_visits_that_share_their_nodes_share_one_warp():
+    source = aligned(people(visits=2, spots={(2, 1): Spot(fa_drop=0.5)})).source
+    assert np.array_equal(source[0::2], source[1::2])
+    apart = aligned(people(visits=2, joint=False)).source
+    assert not np.allclose(apart[0::2], apart[1::2])
+
+
+def test_profiles_with_other_numbers_of_nodes_span_the_reference():
+    nodes = people()
+    fewer = (nodes["subjectID"] == "s0001") & (nodes["nodeID"] % 3 > 0)
+    thinned = nodes[~fewer].copy()
+    thinned.loc[thinned["subjectID"] == "s0001", "nodeID"] //= 3
+    for method in ("fmm", "shift"):
+        usual, coarse = aligned(nodes, method).source[1], aligned(thinned, method).source[1]
+        assert np.nanmax(np.abs(3 * coarse - usual)) < 1
+
+
+def test_real_bundles_of_five_people_agree_better_in_direction():
+    paths = sorted(shared("tracts/dipy-bundles/minimal_bundles").rglob("AF_L.trk"))
+    profiles = [profile_bundle(read_bundle(path), {}) for path in paths]
+    tract = TractSet.from_profiles(profiles)
+    result = align_tract(tract, np.arange(5), Method(), guide="ffd")
+
+    def scatter(alignment):
+        points = np.stack([alignment.values(name) for name in POINTS], -1)
+        normals = np.stack([alignment.values(name) for name in NORMALS], -1)
+        target = result.reference.points - result.reference.points.mean(axis=0)
+        turns = [Rotation.align_vectors(target, own - own.mean(axis=0))[0] for own in points]
+        framed = [turn.apply(own) for turn, own in zip(turns, normals, strict=True)]
+        return np.nanmean(np.nanvar(framed, axis=0))
+
+    assert len(paths) == 5
+    assert scatter(result) < scatter(replace(result, source=result.start))
