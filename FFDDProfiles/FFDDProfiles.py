@@ -26,7 +26,7 @@ class FFDDProfiles(ScriptedLoadableModule):
         super().__init__(parent)
         parent.title = "FFDD Profiles"
         parent.categories = ["Diffusion"]
-        parent.dependencies = ["Markups", "Models", "Plots", "Segmentations", "Tables", "Texts"]
+        parent.dependencies = ["Cameras", "Colors", "Markups", "Plots", "SegmentEditor", "Texts"]
         parent.contributors = ["The LongiTract contributors"]
         parent.helpText = (
             "Measures fiber-flux diffusion density (FFDD) along white-matter tracts, and shows "

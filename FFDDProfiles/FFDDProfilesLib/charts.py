@@ -1,5 +1,7 @@
 """The plot of one tract's profiles."""
 
+from typing import Any
+
 import numpy as np
 
 from FFDDProfilesLib.colouring import Course, withUnit
@@ -11,6 +13,7 @@ from longitract.slicerui.colours import line_colour
 from longitract.slicerui.plots import Line
 
 GREY = (0.45, 0.45, 0.45)
+LEGEND_ROOM = 1.5
 
 
 def personLines(results: Results, tract: str, session: str, metric: str) -> list[Line]:
@@ -55,6 +58,13 @@ def marker(lines: list[Line], x: float) -> list[Line]:
         return []
     span = np.array([heights.min(), heights.max()])
     return [Line("cross-section", np.array([x, x]), span, (0, 0, 0), width=1)]
+
+
+def leaveRoomForLegend(chart: Any, lines: list[Line]) -> None:
+    """Slicer draws the legend over the top right of a plot, so let the lines stop short of it."""
+    ends = [np.nanmax(line.x) for line in lines]
+    chart.SetXAxisRangeAuto(not ends)
+    chart.SetXAxisRange(0, LEGEND_ROOM * max(ends, default=1))
 
 
 def axisTitles(ends: list[str], metric: str, course: Course | None) -> dict[str, str]:

@@ -15,6 +15,7 @@ LEAST_Z = 6.0
 # Signed -log10 p. A p of 0.05 is 1.3.
 P_LIMIT = 4.0
 ON_BASELINE = ("change", "dissimilarity")
+AGAINST_NORM = ("z", "p", "group")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +71,8 @@ def nodeValues(results: Results, tract: str, session: str, metric: str, by: str)
     group = results.group(tract, metric)
     if not group:
         return None
-    known = np.isfinite(score["norm_node"])
-    nearest = np.rint(np.where(known, score["norm_node"], 0)).astype(int)
     byNode = signedLogP(group["p_fwe"], group["t"])
-    return np.where(known, byNode[np.minimum(nearest, len(byNode) - 1)], np.nan)
+    return np.interp(np.rint(score["norm_node"]), group["nodeID"], byNode, np.nan, np.nan)
 
 
 def signedLogP(p: Array, difference: Array) -> Array:
@@ -133,7 +132,7 @@ def valueInWords(value: float, metric: str, by: str) -> str:
 
 def _groupCourse(results: Results, tract: str, metric: str) -> Course | None:
     points, group = results.groupPoints(tract), results.group(tract, metric)
-    if len(points) < 2 or not group:
+    if not group or len(points) != len(group["t"]):
         return None
     arcMm = np.concatenate([[0], np.nancumsum(lengths(np.diff(points, axis=0)))])
     normals = unit(np.gradient(points, axis=0))

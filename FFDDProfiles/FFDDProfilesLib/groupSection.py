@@ -5,6 +5,7 @@ from typing import Any
 
 from FFDDProfilesLib import section
 from FFDDProfilesLib.logic import FFDDProfilesLogic
+from FFDDProfilesLib.results import Results
 from FFDDProfilesLib.section import Section, fillBox, setNeeds
 from longitract.slicerui.job import Job, State
 from longitract.slicerui.widgets import set_ready
@@ -23,7 +24,9 @@ class GroupSection(Section):
         self.onClick(ui.saveNormButton, self.onSaveNorm)
         self.onClick(ui.clearNormButton, logic.clearNorm)
         self.onClick(ui.nodeTablesButton, self.onNodeTables)
+        self.onClick(ui.nodeFolderButton, self.onNodeFolder)
         self.onClick(ui.studyButton, self.onStudy)
+        self.onClick(ui.demoStudyButton, self.onDemoStudy)
         self.onClick(ui.subjectsButton, self.onSubjects)
         self.on(ui.groupColumnBox, "activated(int)", self.onGroupColumn)
         self.on(ui.controlBox, "activated(int)", self.onControl)
@@ -31,7 +34,7 @@ class GroupSection(Section):
         self.onClick(ui.compareButton, lambda: self._followToResults(logic.startCompareGroups()))
 
     def show(self, busy: bool) -> None:
-        ui, setting, results = self.ui, self.logic.setting, self.logic.views().results
+        ui, setting, results = self.ui, self.logic.setting, Results(self.state)
         accounts = [record["account"] for record in (results.norm, results.groups) if record]
         ui.normLabel.text = "\n".join(accounts) or "No norm. Load one, or build one below."
         tables, subjects = setting("nodeTables"), setting("subjectsTable")
@@ -47,7 +50,8 @@ class GroupSection(Section):
             box.enabled = bool(entries) and not busy
 
         noNorm = "" if results.norm else "build or load a norm"
-        free = (ui.loadNormButton, ui.nodeTablesButton, ui.studyButton, ui.subjectsButton)
+        free = [ui.loadNormButton, ui.nodeTablesButton, ui.nodeFolderButton]
+        free += [ui.studyButton, ui.demoStudyButton, ui.subjectsButton]
         setNeeds(
             dict.fromkeys(free, "") | {ui.saveNormButton: noNorm, ui.clearNormButton: noNorm}, busy
         )
@@ -72,10 +76,18 @@ class GroupSection(Section):
         if paths := section.askToOpenSeveral("Choose node tables", TABLE_FILES):
             self.logic.setNodeTables(paths)
 
+    def onNodeFolder(self) -> None:
+        if folder := section.askForFolder("Choose a folder of results"):
+            self.logic.setNodeTables([folder])
+
     def onStudy(self) -> None:
         study = section.askForFolder("Choose the study's BIDS folder")
         if output := study and section.askForFolder("Choose a folder for the study's results"):
             self.follow(self.logic.startStudy(study, output), f"The results are in {output}.")
+
+    def onDemoStudy(self) -> None:
+        if output := section.askForFolder("Choose a folder for the demo study"):
+            self.follow(self.logic.startDemoStudy(output), "Now press Build norm.")
 
     def onSubjects(self) -> None:
         if path := section.askToOpen("Choose the table of subjects", TABLE_FILES):
@@ -89,7 +101,7 @@ class GroupSection(Section):
 
     def _followToResults(self, job: Job) -> None:
         def openResults(ended: Job) -> None:
-            if ended.state is State.DONE and self.logic.views().results.tracts:
+            if ended.state is State.DONE and Results(self.state).tracts:
                 self.ui.resultsSection.collapsed = False
 
         job.on_end(openResults)

@@ -6,6 +6,7 @@ from typing import Any
 
 from FFDDProfilesLib.resultLogic import ResultLogic
 from FFDDProfilesLib.results import Results, storeRecord, storeTables
+from FFDDProfilesLib.visits import Visits
 from longitract.core.errors import InputError
 from longitract.io.staging import StrPath, staged_file
 from longitract.slicerui.job import Job
@@ -16,8 +17,12 @@ class FFDDProfilesLogic(ResultLogic):
     """A call named `start...` returns a `Job` at once; its `wait()` gives the result."""
 
     def setNodeTables(self, paths: Iterable[StrPath]) -> None:
-        """Choose the node tables from which to build a norm or compare groups."""
-        self.setSettings(nodeTables=[str(Path(path).absolute()) for path in paths])
+        """Choose the node tables from which to build a norm or compare groups.
+
+        A folder stands for its `nodes.csv`, or else for those of the folders in it.
+        """
+        tables = [table for path in paths for table in _nodeTables(Path(path).absolute())]
+        self.setSettings(nodeTables=list(dict.fromkeys(map(str, tables))))
 
     def startReadSubjects(self, path: StrPath) -> Job:
         """Choose the subjects' table. The job's result lists each column's values."""
@@ -35,16 +40,11 @@ class FFDDProfilesLogic(ResultLogic):
 
     def startStudy(self, study: StrPath, output: StrPath) -> Job:
         """Run the command line's `run` on a BIDS folder or a table of scans, and use its tables."""
+        return self._startOnStudy("measure_study", study=study, output=output)
 
-        def keep(outcome: dict[str, Any]) -> None:
-            self.setNodeTables([outcome["nodes"]])
-            self._keepSubjects(outcome["subjects"], outcome["columns"])
-
-        state = self._state
-        options = {"preprocess": state["preprocess"], "fix_gradients": state["fixGradients"]}
-        options |= {"tracking": state["tracking"], "nodes": state["nodes"]}
-        arguments = {"study": Path(study).absolute(), "output": Path(output).absolute()}
-        return self._start("group_tasks:measure_study", arguments | options, keep)
+    def startDemoStudy(self, output: StrPath) -> Job:
+        """Simulate and measure the controls and athletes of the demo, and use their tables."""
+        return self._startOnStudy("measure_demo_study", output=output)
 
     def startBuildNorm(self) -> Job:
         """Build a norm from the controls in the node tables, and score the person against it."""
@@ -73,6 +73,15 @@ class FFDDProfilesLogic(ResultLogic):
         """Drop the norm, the scores and the group comparison."""
         tables = dict.fromkeys(("anomalies", "stretches", "group"))
         self._keepNorm({"norm": None, "scores": None, "groups": None, "tables": tables})
+
+    def _startOnStudy(self, function: str, **paths: StrPath) -> Job:
+        def keep(outcome: dict[str, Any]) -> None:
+            self.setNodeTables([outcome["nodes"]])
+            self._keepSubjects(outcome["subjects"], outcome["columns"])
+
+        arguments = {name: Path(path).absolute() for name, path in paths.items()}
+        choices = {**Visits(self._state).options(), "nodes": self._state["nodes"]}
+        return self._start(f"group_tasks:{function}", arguments | choices, keep)
 
     def _startOnGroups(self, *, compare: bool) -> Job:
         state = self._state
@@ -113,3 +122,12 @@ class FFDDProfilesLogic(ResultLogic):
         self.setSettings(
             subjectsTable=str(table or ""), groupColumn=column, control=next(named, "")
         )
+
+
+def _nodeTables(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    tables = list(path.glob("nodes.csv")) or sorted(path.glob("*/nodes.csv"))
+    if not tables:
+        raise InputError(f"{path}: holds no nodes.csv. Choose the folder that you exported into.")
+    return tables

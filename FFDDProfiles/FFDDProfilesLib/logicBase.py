@@ -47,12 +47,8 @@ class LogicBase(ScriptedLoadableModuleLogic):
         if self._watcher.job is not None and self._watcher.job.running:
             raise InputError("FFDD Profiles is still busy. Wait for it to finish, or cancel it.")
         ensure_packages()
-
-        def applyAndRefresh(value: Any) -> Any:
-            result = apply(value)
-            self.refresh()
-            return result
-
-        target = f"longitract.slicerui.{function}"
-        self._watcher.job = Job(target, arguments, apply=applyAndRefresh, inputs=inputs)
-        return self._watcher.job
+        job = Job(f"longitract.slicerui.{function}", arguments, apply=apply, inputs=inputs)
+        self._watcher.job = job
+        job.on_end(lambda ended: self.refresh())
+        self.refresh()
+        return job

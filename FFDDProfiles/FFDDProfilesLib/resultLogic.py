@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from FFDDProfilesLib import screen, signatures
+from FFDDProfilesLib.colouring import AGAINST_NORM
 from FFDDProfilesLib.results import TABLE_NAMES, Results, storeBundles, storeRecord, storeTables
 from FFDDProfilesLib.stretches import Stretch, listStretches
 from FFDDProfilesLib.tractLogic import TractLogic
 from FFDDProfilesLib.tracts import allTracts
 from FFDDProfilesLib.views import Views
-from FFDDProfilesLib.visits import Visits
 from FFDDProfilesLib.watcher import outdatedTracts
 from longitract.core.errors import InputError
 from longitract.io.staging import StrPath
@@ -25,7 +25,7 @@ class ResultLogic(TractLogic):
         The job's result is the node table. It replaces the results that were there.
         """
         state = self._state
-        tracts, scans = allTracts(state), Visits(state).signature()
+        tracts = allTracts(state)
         if not tracts:
             raise InputError("There is no tract yet. Add a named tract, ROIs or a bundle.")
         measure = {
@@ -41,7 +41,7 @@ class ResultLogic(TractLogic):
                 if tract and signatures.same(tract.signature(), asMeasured[name]):
                     tract.showRecipe(placed)
                     asMeasured[name] = tract.signature()
-            signed = {"scans": scans, "nodes": measure["nodes"], "tracts": asMeasured}
+            signed = {"scans": outcome["scans"], "nodes": measure["nodes"], "tracts": asMeasured}
             self._keepMeasurement(outcome, signed)
             return self.table("nodes")
 
@@ -81,9 +81,11 @@ class ResultLogic(TractLogic):
         return Views(self._state, list(self.outOfDate()))
 
     def showTract(self, tract: str) -> None:
-        """Plot a tract, and turn the 3D view to face it."""
+        """Show a tract with its ROIs and its plot, and turn the 3D view to face it."""
         if tract not in Results(self._state).tracts:
             raise InputError(f"{tract}: has no results. Compute the profiles first.")
+        if defined := self._find(tract):
+            self._state.node.SetNodeReferenceID("EditedTract", defined.node.GetID())
         self.setSettings(shownTract=tract)
         self.views().frameTract()
 
@@ -120,18 +122,22 @@ class ResultLogic(TractLogic):
         if table := self.table(behind.get(self.views().colouring, "change")):
             screen.showTable(table)
 
-    def startAlignment(self) -> Job:
-        """Draw how the shown visit is matched to the first. The job's result is a PNG's bytes."""
+    def startAlignment(self, path: StrPath) -> Job:
+        """Draw the shown profile's dissimilarity map and path, as a PNG file.
+
+        It is matched to the norm when the colours come from that, and else to the first visit.
+        """
         views = self.views()
-        results, tract = views.results, views.tract
-        baseline = results.baseline(tract)
-        if baseline == views.session or not results.profile(tract, views.session):
-            raise InputError(
-                "Alignment is between two visits that have the tract. Choose a later one."
-            )
-        pair = {one: results.profile(tract, one) for one in (baseline, views.session)}
-        arguments = {"profiles": pair, "title": tract + views.marks(tract)}
-        return self._start("tract_tasks:draw_alignment", arguments)
+        results, tract, session = views.results, views.tract, views.session
+        if needs := views.alignmentNeeds():
+            raise InputError(f"There is no alignment to show. First {needs}.")
+        picture = {"title": tract + views.marks(tract), "path": Path(path)}
+        if views.colouring in AGAINST_NORM:
+            person = {"measurement": results.measurement, "tract": tract, "session": session}
+            arguments = {**person, "norm": results.normText(), **picture}
+            return self._start("alignment_tasks:draw_norm_alignment", arguments)
+        pair = {one: results.profile(tract, one) for one in (results.baseline(tract), session)}
+        return self._start("alignment_tasks:draw_visit_alignment", {"profiles": pair, **picture})
 
     def startExport(self, folder: StrPath) -> Job:
         """Write the tables, coloured tracts and report, unless they are out of date."""
@@ -140,20 +146,26 @@ class ResultLogic(TractLogic):
             raise InputError("There is nothing to export yet. Compute the profiles first.")
         for tract, reason in self.outOfDate().items():
             raise InputError(f"{tract}: is out of date, as {reason}. Compute again, then export.")
+        if not self._state["subject"].strip():
+            raise InputError("The exported files need a subject. Type one.")
         fibres = {
             (session, tract): results.fibres(tract, session)
             for tract in results.measuredTracts
             for session in results.sessions
+            if results.profile(tract, session)
         }
+        if None in fibres.values():
+            raise InputError("The measured fibres were deleted from the scene. Compute again.")
         arguments = {
             "folder": Path(folder),
             "measurement": results.measurement,
-            "subject": self._state["subject"],
-            "bundles": {key: bundle for key, bundle in fibres.items() if bundle is not None},
+            "subject": self._state["subject"].strip(),
+            "bundles": fibres,
             "norm": results.normText(),
             "groups": results.groups,
+            "metric": self._state["metric"],
         }
-        return self._start("tract_tasks:export", arguments)
+        return self._start("export_tasks:export", arguments)
 
     def _keepMeasurement(self, outcome: dict[str, Any], signed: dict[str, Any]) -> None:
         state = self._state

@@ -1,20 +1,25 @@
 """Step 4 of the panel: the results."""
 
+import uuid
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import qt
+import slicer
 
-from FFDDProfilesLib.colouring import unavailable, valueInWords
+from FFDDProfilesLib.colouring import AGAINST_NORM, unavailable, valueInWords
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.section import Section, askForFolder, fillBox, fillList, setNeeds
 from FFDDProfilesLib.state import CHOICES
 from FFDDProfilesLib.stretches import Stretch, listStretches
 from FFDDProfilesLib.views import Views
+from FFDDProfilesLib.watcher import watcher
+from longitract.io.names import safe_name
 from longitract.slicerui.job import Job
 from longitract.slicerui.widgets import set_ready
 
 CAUTION_STYLE = "QLabel { background: #fdf0c8; color: #202020; padding: 6px; }"
-PICTURE_WIDTH = 400
 
 
 class ResultSection(Section):
@@ -24,9 +29,12 @@ class ResultSection(Section):
         super().__init__(ui, logic, ui.resultsStatus)
         self._stretches: list[Stretch] = []
         self._pictured: Any = None
+        self.picture = qt.QLabel(slicer.util.mainWindow())
+        self.picture.setWindowFlags(qt.Qt.Tool)
+        self.picture.windowTitle = "Alignment"
         ui.cautionLabel.styleSheet = CAUTION_STYLE
         self.bindChoice(ui.metricBox, "metric")
-        self.bindChecks("onTube")
+        self.bindChecks("onTube", "allTracts")
         self.bind(ui.subjectEdit, "textEdited(QString)", "text", "subject")
         self.on(ui.colouringBox, "activated(int)", self.onColouring)
         self.on(ui.shownTractBox, "activated(int)", self.onTract)
@@ -39,7 +47,8 @@ class ResultSection(Section):
         self.onClick(ui.exportButton, self.onExport)
 
     def show(self, busy: bool) -> None:
-        ui, views, outdated = self.ui, self.logic.views(), self.logic.outOfDate()
+        ui, outdated = self.ui, watcher().outdated
+        views = Views(self.state, list(outdated))
         results = views.results
         self._showChoices(views)
         self._showPosition(views)
@@ -51,17 +60,19 @@ class ResultSection(Section):
         ui.stretchesLabel.text = heading
         fillList(ui.stretchesList, [stretch.text for stretch in self._stretches])
         ui.stretchesList.visible = bool(self._stretches)
-        ui.alignmentPicture.visible = self._pictured == _pictureKey(views)
+        if self._pictured != _pictureKey(views):
+            self.picture.hide()
 
         nothing = "" if results.tracts else "compute the profiles"
-        later = results.profile(views.tract, views.session) and (
-            views.session != results.baseline(views.tract)
-        )
         setNeeds({ui.plotButton: nothing, ui.tableButton: nothing}, busy=False)
-        setNeeds({ui.alignmentButton: nothing or ("" if later else "show a later visit")}, busy)
+        setNeeds({ui.alignmentButton: views.alignmentNeeds()}, busy)
         needs = "compute again first" if outdated else nothing and f"{nothing} first"
         set_ready(ui.exportButton, needs, text="Export...")
         ui.exportButton.enabled = not needs and not busy
+
+    def cleanup(self) -> None:
+        super().cleanup()
+        self.picture.deleteLater()
 
     def onColouring(self, row: int) -> None:
         self.logic.setSettings(colouring=list(CHOICES["colouring"])[row])
@@ -78,18 +89,26 @@ class ResultSection(Section):
 
         def showPicture(job: Job) -> None:
             if job.result is not None:
-                picture = qt.QPixmap(str(job.result))
-                smooth = qt.Qt.SmoothTransformation
-                self.ui.alignmentPicture.setPixmap(picture.scaledToWidth(PICTURE_WIDTH, smooth))
+                pixels = qt.QPixmap(str(job.result))
+                self.picture.setPixmap(pixels)
+                self.picture.setFixedSize(pixels.width(), pixels.height())
+                job.result.unlink()
                 self._pictured = key
+                self.picture.show()
 
-        job = self.logic.startAlignment()
+        job = self.logic.startAlignment(Path(slicer.app.temporaryPath, f"{uuid.uuid4().hex}.png"))
         job.on_end(showPicture)
         self.follow(job)
 
     def onExport(self) -> None:
-        if folder := askForFolder("Export to a folder"):
-            self.follow(self.logic.startExport(folder), f"Open report.html in {folder}.")
+        if not (chosen := askForFolder("Export into a folder")):
+            return
+        person = self.logic.views().results.measurement
+        folder = Path(chosen, safe_name(self.logic.setting("subject")) if person else "")
+        taken = folder / ("run.json" if person else "groups")
+        question = f"{folder} holds results already. Replace them?"
+        if not taken.exists() or slicer.util.confirmOkCancelDisplay(question):
+            self.follow(self.logic.startExport(folder), f"The results are in {folder}.")
 
     def _showChoices(self, views: Views) -> None:
         ui, results = self.ui, views.results
@@ -105,6 +124,7 @@ class ResultSection(Section):
         fillBox(ui.colouringBox, entries, list(needs).index(views.colouring))
         for widget in (ui.shownTractBox, ui.metricBox, ui.colouringBox, ui.onTubeCheck):
             widget.enabled = bool(tracts)
+        ui.allTractsCheck.enabled = len(tracts) > 1
         ui.shownVisitBox.enabled = bool(sessions)
 
     def _showPosition(self, views: Views) -> None:
@@ -131,10 +151,18 @@ def _cautions(views: Views, outdated: dict[str, str]) -> list[str]:
     if visit.get("quality") == "missing":
         lines.append(f"{tract} was not found: {visit['reason']}.")
     lines += [f"{tract} is doubtful: {reason}." for reason in results.doubts(tract, views.session)]
-    if views.course is not None and not any(value == value for value in views.course.values):
+    if views.colouring == "group" and (people := results.doubtfulInGroups(tract)):
+        lines.append(f"{tract} is doubtful in {people} of the people compared.")
+    if views.course is not None and np.isnan(views.course.values).all():
         lines.append(f"{tract} is grey: it has no value of this kind at this visit.")
+    others = [name for name in results.tracts if name != tract and name not in outdated]
+    if flawed := [name + views.marks(name) for name in others if views.marks(name)]:
+        lines.append(f"Other tracts: {', '.join(flawed)}.")
     return lines
 
 
 def _pictureKey(views: Views) -> list[Any]:
-    return [views.tract, views.session, views.marks(views.tract), id(views.results.measurement)]
+    """What the alignment's picture is of. It is put away when that is no longer on show."""
+    results = views.results
+    against = results.norm if views.colouring in AGAINST_NORM else None
+    return [views.tract, views.session, views.marks(views.tract), results.measurement, against]

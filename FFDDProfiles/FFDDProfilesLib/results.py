@@ -100,6 +100,10 @@ class Results:
         """The group table's columns."""
         return _arrays(_dig(self.groups, "tracts", tract, "metrics", metric))
 
+    def doubtfulInGroups(self, tract: str) -> int:
+        """In how many of the people compared a tract is doubtful."""
+        return int(_dig(self.groups, "tracts", tract).get("doubtful", 0))
+
     def groupPoints(self, tract: str) -> Array:
         """The groups' mean fibre (node, 3); empty if their tables have no positions."""
         return np.array(_dig(self.groups, "tracts", tract).get("points", []), float).reshape(-1, 3)
@@ -154,6 +158,8 @@ def storeBundles(state: State, bundles: list[Bundle]) -> None:
     for number, bundle in enumerate(bundles):
         models.append(_filed("vtkMRMLModelNode", f"FFDD fibres {number + 1} {bundle.name}"))
         models[-1].SetAndObservePolyData(to_polydata(bundle))
+        models[-1].CreateDefaultDisplayNodes()
+        models[-1].GetDisplayNode().SetVisibility(False)
         state.node.SetNodeReferenceID(f"Fibres{number}", models[-1].GetID())
     refer(state.node, "AllFibres", models)
 

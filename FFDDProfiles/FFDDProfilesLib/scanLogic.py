@@ -9,7 +9,7 @@ import slicer
 from FFDDProfilesLib import screen, signatures
 from FFDDProfilesLib.logicBase import LogicBase
 from FFDDProfilesLib.results import RESULT_FOLDER
-from FFDDProfilesLib.visits import Visits
+from FFDDProfilesLib.visits import Visits, forgetSignatures
 from longitract.core.arrays import apply_affine
 from longitract.core.errors import InputError
 from longitract.core.image import Image
@@ -81,6 +81,7 @@ class ScanLogic(LogicBase):
     ) -> Job:
         """Start `person_tasks.work_on_person`, and keep what it prepares on the way."""
         visits = Visits(self._state)
+        forgetSignatures()
         scans, signature = visits.scans(), visits.signature()
         person = {"scans": scans, "scan_to_first": visits.scanToFirst(), **visits.options()}
         arguments = {"person": person, "cache": self._watcher.cacheFor(signature), **request}
@@ -94,7 +95,7 @@ class ScanLogic(LogicBase):
                 self._watcher.index = outcome["index"]
             if "colour_fa" in outcome:
                 self._keepColourFA(outcome["colour_fa"], signature)
-            return apply(outcome)
+            return apply({**outcome, "scans": signature})
 
         inputs = [*visits.nodes, *inputs]
         return self._start("person_tasks:work_on_person", arguments, keep, inputs)

@@ -4,6 +4,8 @@ from typing import Any
 
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.section import Section, askToOpenSeveral, fillList, setNeeds
+from FFDDProfilesLib.watcher import watcher
+from longitract.slicerui.job import Job, State
 from longitract.slicerui.widgets import set_ready
 
 SCAN_FILES = "Diffusion scans (*.nii *.nii.gz *.nrrd *.nhdr);;All files (*)"
@@ -87,7 +89,7 @@ class ComputeSection(Section):
         logic, button = self.logic, self.ui.computeButton
         needs = "" if logic.tractNames() else "add a tract in step 2"
         needs = needs if logic.visits() else "add a scan in step 1"
-        set_ready(button, needs, text="Compute again" if logic.outOfDate() else "Compute profiles")
+        set_ready(button, needs, text="Compute again" if watcher().outdated else "Compute profiles")
         button.enabled = not needs and not busy
         self.ui.computeOptionsGroup.enabled = not busy
 
@@ -96,8 +98,8 @@ class ComputeSection(Section):
         job.on_end(self._openResults)
         self.follow(job)
 
-    def _openResults(self, job: Any) -> None:
-        if job.result is not None:
+    def _openResults(self, job: Job) -> None:
+        if job.state is State.DONE:
             self.ui.scansSection.collapsed = True
             self.ui.tractsSection.collapsed = True
             self.ui.resultsSection.collapsed = False

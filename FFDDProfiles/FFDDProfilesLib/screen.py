@@ -33,6 +33,11 @@ def lookAt(points: Array, axis: int | None = None) -> None:
     towardsCamera = np.eye(3)[axis] * (-1 if axis == 0 and centre[0] < 0 else 1)
     radius = lengths(points - centre).max() + 15
     for view in threeDViews():
+        # From this close the box and its letters only stand in the way.
+        view.SetBoxVisible(False)
+        view.SetAxisLabelsVisible(False)
+        if view.GetOrientationMarkerType() == view.OrientationMarkerTypeNone:
+            view.SetOrientationMarkerType(view.OrientationMarkerTypeAxes)
         camera = slicer.modules.cameras.logic().GetViewActiveCameraNode(view)
         if camera is not None:
             camera.SetFocalPoint(*centre)

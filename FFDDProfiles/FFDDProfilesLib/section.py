@@ -7,7 +7,7 @@ import qt
 import slicer
 
 from FFDDProfilesLib.logic import FFDDProfilesLogic
-from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.state import CHOICES, State
 from longitract.slicerui.job import Job
 from longitract.slicerui.widgets import JobStatus
 
@@ -24,6 +24,11 @@ class Section:
         self._shows: list[Callable[[], None]] = []
         self._updating = False
 
+    @property
+    def state(self) -> State:
+        """The scene's settings and nodes."""
+        return State(self.logic.getParameterNode())
+
     def update(self, busy: bool) -> None:
         """Show the state. While a job is `busy`, nothing can start another."""
         self._updating = True
@@ -37,6 +42,10 @@ class Section:
     def show(self, busy: bool) -> None:
         """Show what the bound widgets do not."""
         raise NotImplementedError
+
+    def cleanup(self) -> None:
+        """Stop what the section has started, as the panel is going."""
+        self.status.cancel()
 
     def on(self, widget: Any, signal: str, action: Callable[..., Any]) -> None:
         """Act on the user's doing, and show the error if the action is refused."""

@@ -35,7 +35,5 @@ def drawFibres(state: State, fibres: Bundle) -> None:
 
 def _newModel() -> Any:
     model = bundles.new_model(slicer.mrmlScene, "FFDD selected fibres")
-    model.SetSaveWithScene(False)
-    model.GetDisplayNode().SetSaveWithScene(False)
     put_in_folder(model, "FFDD ROIs")
     return model

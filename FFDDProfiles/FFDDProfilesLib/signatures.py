@@ -11,20 +11,20 @@ import numpy as np
 from vtk.util.numpy_support import vtk_to_numpy
 
 from longitract.core.regions import Mask, Outline, Region
+from longitract.core.scan import DiffusionScan
 
 # In millimetres for positions. Scene files keep six digits of some numbers.
 TOLERANCE = 2e-3
 
-_checksums: dict[str, tuple[int, int]] = {}
-
 
 def same(first: Any, second: Any) -> bool:
     """Whether two signatures describe the same input."""
+    if first == second:
+        return True
     if isinstance(first, list) and isinstance(second, list):
         return len(first) == len(second) and all(map(same, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return abs(first - second) <= TOLERANCE
-    return bool(first == second)
+    numbers = isinstance(first, float) and isinstance(second, float)
+    return numbers and bool(abs(first - second) <= TOLERANCE)
 
 
 def ofNumbers(values: Any) -> list[float]:
@@ -42,13 +42,11 @@ def ofRegion(region: Region) -> list[Any]:
     return [type(region).__name__, ofNumbers(region.unit_to_world)]
 
 
-def ofVoxels(volume: Any) -> int:
-    """A checksum of a volume node's voxels, worked out again only when they change."""
-    image = volume.GetImageData()
-    if _checksums.get(volume.GetID(), (None,))[0] != image.GetMTime():
-        voxels = vtk_to_numpy(image.GetPointData().GetScalars())
-        _checksums[volume.GetID()] = image.GetMTime(), zlib.crc32(voxels.data)
-    return _checksums[volume.GetID()][1]
+def ofScan(scan: DiffusionScan) -> list[Any]:
+    """The signature of a scan that shares a volume node's memory."""
+    stored = np.ascontiguousarray(scan.data.transpose(2, 1, 0, 3))
+    geometry = scan.affine, scan.bvecs * (scan.bvals > 0)[:, None], scan.bvals / 1000
+    return [zlib.crc32(stored.data), *map(ofNumbers, geometry)]
 
 
 def ofFibres(model: Any) -> list[Any]:

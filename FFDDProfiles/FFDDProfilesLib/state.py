@@ -18,6 +18,7 @@ DEFAULTS: dict[str, Any] = {
     "metric": "fa_ffdd",
     "colouring": "value",
     "onTube": False,
+    "allTracts": False,
     "position": -1,
     "nodeTables": [],
     "subjectsTable": "",

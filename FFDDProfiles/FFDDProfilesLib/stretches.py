@@ -11,6 +11,7 @@ from FFDDProfilesLib.views import Views
 from longitract.core.arrays import Array
 
 ALPHA = 0.05
+STEADY_NODES = 7
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,7 @@ def listStretches(views: Views) -> tuple[str, list[Stretch]]:
         found = [one for tract in results.tracts for one in _groupRuns(results, tract, metric)]
         return _heading(found, "the groups differ (p < 0.05, corrected along each tract)"), found
     if results.scores:
-        rows = [row for row in results.scores["stretches"] if row["p_person"] < ALPHA]
-        found = [_abnormal(views, row) for row in rows]
+        found = [_abnormal(views, row) for row in results.scores["stretches"]]
         return _heading(found, "this person departs from the norm (p < 0.05 over all tests)"), found
     if len(results.sessions) < 2:
         return "Load a norm in step 5 to find abnormal stretches.", []
@@ -68,20 +68,20 @@ def _abnormal(views: Views, row: dict[str, Any]) -> Stretch:
 def _largestChange(views: Views, tract: str, metric: str) -> tuple[float, Stretch] | None:
     results = views.results
     changes = {one: results.change(tract, one, metric).get("percent") for one in results.sessions}
-    known = {one: row for one, row in changes.items() if row is not None and np.isfinite(row).any()}
-    if not known:
+    steady = {one: _steady(row) for one, row in changes.items() if row is not None}
+    session = max(steady, key=lambda one: np.abs(steady[one]).max(), default="")
+    if not session or not steady[session].any():
         return None
-    session = max(known, key=lambda one: np.nanmax(np.abs(known[one])))
-    percent = known[session]
-    node = int(np.nanargmax(np.abs(percent)))
-    runs = _runs(percent * np.sign(percent[node]) >= abs(percent[node]) / 2)
-    first, last = next(run for run in runs if run[0] <= node <= run[1])
+    level, percent = steady[session], results.change(tract, session, metric)["percent"]
+    peak = level[np.abs(level).argmax()]
+    node = int(np.where(level == peak, np.abs(percent), 0).argmax())
+    first, last = next(run for run in _runs(level / peak >= 0.5) if run[0] <= node <= run[1])
     arcMm = results.profile(tract, results.baseline(tract))["arc_mm"]
     text = (
         f"{tract}{views.marks(tract, session)}, {arcMm[first]:.0f}-{arcMm[last]:.0f} mm: "
         f"{CHOICES['metric'][metric]} {percent[node]:+.0f}% ({session})"
     )
-    return abs(percent[node]), Stretch(text, tract, session, metric, "change", node)
+    return abs(peak), Stretch(text, tract, session, metric, "change", node)
 
 
 def _groupRuns(results: Results, tract: str, metric: str) -> list[Stretch]:
@@ -98,6 +98,13 @@ def _groupRuns(results: Results, tract: str, metric: str) -> list[Stretch]:
         node = peak if ownToNorm is None else np.nan_to_num(abs(ownToNorm - peak), nan=1e9).argmin()
         found.append(Stretch(text, tract, session, metric, "group", int(node)))
     return found
+
+
+def _steady(percent: Array) -> Array:
+    """A running median, in which a spike of a node or two does not count; 0 where missing."""
+    padded = np.pad(np.nan_to_num(percent), STEADY_NODES // 2, mode="reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, STEADY_NODES)
+    return np.where(np.isfinite(percent), np.median(windows, axis=1), 0)
 
 
 def _runs(flags: Array) -> list[tuple[int, int]]:

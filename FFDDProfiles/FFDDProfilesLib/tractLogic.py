@@ -18,6 +18,7 @@ from longitract.core.regions import TractRegions
 from longitract.io.staging import StrPath
 from longitract.slicerui import bundles, regions
 from longitract.slicerui.job import Job
+from longitract.slicerui.parameters import referenced
 
 
 class TractLogic(ScanLogic):
@@ -46,6 +47,11 @@ class TractLogic(ScanLogic):
     def addBundleTract(self, model: Any, name: str = "") -> str:
         """Measure a model of lines, or a SlicerDMRI bundle, where it lies on the first visit."""
         bundles.require_fibres(model)
+        redrawn = ("Model", "Selection", "AllFibres")
+        if any(model in referenced(self._state.node, role) for role in redrawn):
+            raise InputError(
+                f"{model.GetName()}: is redrawn by this module. Clone it in the Data module first."
+            )
         tract = Tract.create(self._state, name or self._freeName(model.GetName()))
         tract.node.SetNodeReferenceID("Bundle", model.GetID())
         return self._edit(tract)
@@ -102,7 +108,7 @@ class TractLogic(ScanLogic):
         # An ROI that was asked for and never drawn would only stand in the way.
         kept = [roi for roi in tract.rois() if not roi.owned or not roi.isEmpty()]
         tract.checkRoles([*(roi.role for roi in kept), role])
-        node = regions.new_region_node(slicer.mrmlScene, shape, tract.nameFor(role))
+        node = regions.new_region_node(slicer.mrmlScene, shape, tract.nextRoiName())
         self._setRois([*kept, tract.adopt(node, role)])
         tract.giveHandlesTo(node)
         tract.showRois(inSlices=True, in3D=True)
@@ -141,8 +147,7 @@ class TractLogic(ScanLogic):
 
     def startSaveRois(self, path: StrPath) -> Job:
         """Save the ROIs and their roles, in the first visit's coordinates."""
-        tract = self._roiTract()
-        arguments = {"regions": tract.drawnRegions(), "name": tract.name, "path": Path(path)}
+        arguments = {"regions": self._roiTract().drawnRegions(), "path": Path(path)}
         return self._start("tract_tasks:save_regions", arguments)
 
     def startLoadRois(self, path: StrPath) -> Job:

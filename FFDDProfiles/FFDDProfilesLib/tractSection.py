@@ -8,7 +8,7 @@ import slicer
 
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.section import Section, askToOpen, askToSave, fillBox, fillList, setNeeds
-from FFDDProfilesLib.state import TRACT_TITLES, State
+from FFDDProfilesLib.state import TRACT_TITLES
 from FFDDProfilesLib.tracts import ROLES, Roi, Tract, editedTract
 from FFDDProfilesLib.watcher import watcher
 from longitract.core.errors import InputError
@@ -16,7 +16,7 @@ from longitract.io.names import safe_name
 from longitract.slicerui.regions import shape_of
 
 BUNDLE_FILES = "Bundles (*.trx *.tck *.trk *.vtk *.vtp);;All files (*)"
-ROI_FILES = "ROIs (*.toml *.json *.nrrd *.nii *.nii.gz *.acsv);;All files (*)"
+ROI_FILES = "ROIs (*.json *.nrrd *.nii *.nii.gz *.acsv);;All files (*)"
 HOW_TO_DRAW = {
     "box": "Click two opposite corners in a slice view.",
     "sphere": "Click the centre in a slice view.",
@@ -31,7 +31,7 @@ class TractSection(Section):
     def __init__(self, ui: Any, logic: FFDDProfilesLogic) -> None:
         super().__init__(ui, logic, ui.tractsStatus)
         ui.recipeBox.addItems([*(f"{k}: {v}" for k, v in TRACT_TITLES.items()), "All seven"])
-        ui.newRoleBox.addItems(list(ROLES.values()))
+        ui.newRoleBox.addItems([role.capitalize() for role in ROLES])
         ui.roleBox.addItems(list(ROLES.values()))
         self.onClick(ui.addRecipeButton, self.onAddRecipe)
         self.onClick(ui.newTractButton, self.onNewTract)
@@ -56,7 +56,7 @@ class TractSection(Section):
         adders = (ui.addRecipeButton, ui.newTractButton, ui.loadRegionsButton, ui.bundleFileButton)
         setNeeds(dict.fromkeys(adders, noScan), busy)
         ui.bundleSelector.enabled = not busy and not noScan
-        tract = editedTract(State(self.logic.getParameterNode()))
+        tract = editedTract(self.state)
         ui.tractGroup.visible = tract is not None
         ui.tractGroup.enabled = not busy
         if tract is not None:
@@ -104,8 +104,8 @@ class TractSection(Section):
         self.logic.setSphereDiameter(self.ui.regionsList.currentRow, diameterMm)
 
     def onSaveRois(self) -> None:
-        name = f"{safe_name(self.ui.tractBox.currentText)}.toml"
-        if path := askToSave("Save ROIs", name, "ROIs with roles (*.toml)"):
+        name = f"{safe_name(self.ui.tractBox.currentText)}.json"
+        if path := askToSave("Save ROIs", name, "ROIs with roles (*.json)"):
             self.follow(self.logic.startSaveRois(path), "The ROIs are saved.")
 
     @property
@@ -118,7 +118,7 @@ class TractSection(Section):
 
     def _showRois(self, rois: list[Roi]) -> None:
         ui = self.ui
-        lines = [f"{roi.role.capitalize()} {shape_of(roi.node)}: {roi.name}" for roi in rois]
+        lines = [f"{roi.role.capitalize()} {shape_of(roi.node)} ({roi.name})" for roi in rois]
         fillList(ui.regionsList, lines)
         row = ui.regionsList.currentRow
         chosen = rois[row] if row >= 0 else None
@@ -152,6 +152,6 @@ def _account(tract: Tract) -> str:
     if live.selected == 0 and not tract.followsRecipe():
         return "No fibre fits these ROIs. Move, enlarge or remove one."
     return (
-        f"{live.selected:,} of {len(live.index.bundle):,} fibres. Compute tracks this tract again, "
-        "more densely, and drops stray fibres."
+        f"{live.selected:,} of {len(live.index.bundle):,} fibres. Compute tracks this tract "
+        "afresh and drops stray fibres."
     )

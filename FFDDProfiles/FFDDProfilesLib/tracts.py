@@ -1,6 +1,7 @@
 """What defines each tract: ROIs with roles, a built-in recipe shown as ROIs, or a bundle."""
 
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -127,9 +128,10 @@ class Tract:
         isSegment = regions.shape_of(node) == "segment"
         return Roi(node, role, node.GetSegmentation().GetNthSegmentID(0) if isSegment else "", True)
 
-    def nameFor(self, role: str) -> str:
-        """A name for this tract's next ROI."""
-        return str(slicer.mrmlScene.GenerateUniqueName(f"{self.name} {role}"))
+    def nextRoiName(self) -> str:
+        """A name that no node has."""
+        names = (f"{self.name} ROI {number}" for number in count(1))
+        return next(name for name in names if slicer.mrmlScene.GetFirstNodeByName(name) is None)
 
     def showRois(self, *, inSlices: bool, in3D: bool) -> None:
         """Show or hide the ROIs that were made for this tract."""
@@ -150,7 +152,7 @@ class Tract:
         self.setRois(
             [
                 self.adopt(
-                    regions.node_from_region(slicer.mrmlScene, one, self.nameFor(role)), role
+                    regions.node_from_region(slicer.mrmlScene, one, self.nextRoiName()), role
                 )
                 for role in ("seed", "include", "end", "exclude")
                 for one in getattr(tractRegions, role)

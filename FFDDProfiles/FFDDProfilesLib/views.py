@@ -70,6 +70,15 @@ class Views:
         known = (record["tracts"].get(self.tract, {}) for record in records if record)
         return next((list(tract["ends"]) for tract in known if tract.get("ends")), [])
 
+    def alignmentNeeds(self) -> str:
+        """What must be done before there is an alignment to show, or nothing."""
+        results, tract, session = self.results, self.tract, self.session
+        if not results.profile(tract, session):
+            return "compute this tract"
+        if self.colouring in colouring.AGAINST_NORM:
+            return "" if results.score(tract, session, self.metric) else "load a norm of this tract"
+        return "show a later visit" if session == results.baseline(tract) else ""
+
     def modelOf(self, tract: str) -> Any:
         """The coloured model of a tract, or None."""
         models = referenced(self._state.node, "Model")
@@ -77,16 +86,24 @@ class Views:
 
     def drawTracts(self) -> None:
         """Colour every tract, and label the one on show."""
-        courses = {tract: self.courseOf(tract) for tract in self.results.tracts}
-        models = [self._drawTract(tract, course) for tract, course in courses.items() if course]
+        courses = {name: one for name in self.results.tracts if (one := self.courseOf(name))}
+        shown = {
+            n: one for n, one in courses.items() if n == self.tract or self._state["allTracts"]
+        }
+        models = [self._drawTract(tract, course) for tract, course in courses.items()]
+        holder = self.tract if self.course else next(iter(shown), "")
+        for tract, model in zip(courses, models, strict=True):
+            model.GetDisplayNode().SetVisibility(tract in shown)
+            legend = show_legend(model, self._legendTitle(tract), visible=tract == holder)
+            legend.SetViewNodeIDs([view.GetID() for view in screen.threeDViews()])
         for model in referenced(self._state.node, "Model"):
             if model not in models:
                 remove_node(model)
         refer(self._state.node, "Model", models)
-        self._drawEnds()
+        self._drawEnds(shown)
         for name, title in TABLE_NAMES.items():
             if table := self.results.table(name):
-                outdated = self._outdated and name != "group"
+                outdated = name != "group" and (self._outdated or not self.results.measurement)
                 table.SetName(f"{title} (OUT OF DATE)" if outdated else title)
 
     def drawPosition(self) -> None:
@@ -145,10 +162,7 @@ class Views:
             display.SetDiffuse(0.65 if fibres is None else 1)
             display.SetLineWidth(2)
             display.SetVisibility2D(tract not in self._outdated)
-            display.SetSliceIntersectionThickness(3)
-        holder = self.tract if self.course else next(filter(self.courseOf, self.results.tracts))
-        legend = show_legend(model, self._legendTitle(tract), visible=tract == holder)
-        legend.SetViewNodeIDs([view.GetID() for view in screen.threeDViews()])
+            display.SetSliceIntersectionThickness(2)
         return model
 
     def _legendTitle(self, tract: str) -> str:
@@ -156,12 +170,11 @@ class Views:
         lines = [tract + self.marks(tract), visit, colouring.meaning(self.metric, self.colouring)]
         return "\n".join(line for line in lines if line)
 
-    def _drawEnds(self) -> None:
+    def _drawEnds(self, courses: dict[str, Course]) -> None:
         """Name both ends of the tract on show, and flag any other that is doubtful or outdated."""
-        labels = []
-        for tract in self.results.tracts:
-            course = self.courseOf(tract)
-            points = course.points[np.isfinite(course.points).all(axis=1)] if course else []
+        labels: list[tuple[str, Array]] = []
+        for tract, course in courses.items():
+            points = course.points[np.isfinite(course.points).all(axis=1)]
             if len(points) and tract == self.tract:
                 labels += zip(self.ends(), (points[0], points[-1]), strict=False)
             if len(points) and self.marks(tract):
@@ -191,8 +204,10 @@ class Views:
         else:
             lines = charts.personLines(self.results, self.tract, self.session, self.metric)
             x = None if course is None or node is None else course.arcMm[node]
+        chart = self._state.output("Chart", _newChart)
+        charts.leaveRoomForLegend(chart, lines)
         plots.draw_chart(
-            self._state.output("Chart", _newChart),
+            chart,
             lines + ([] if x is None else charts.marker(lines, x)),
             title=self.tract + self.marks(self.tract),
             **charts.axisTitles(self.ends(), self.metric, course),
@@ -218,7 +233,7 @@ def _newLabels() -> Any:
     display = node.GetDisplayNode()
     display.SetSelectedColor(1, 1, 1)
     display.SetGlyphScale(1)
-    display.SetTextScale(4)
+    display.SetTextScale(3.5)
     display.SetOccludedVisibility(True)
     display.SetOccludedOpacity(1)
     put_in_folder(node, RESULT_FOLDER)

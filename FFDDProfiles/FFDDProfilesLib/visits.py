@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from FFDDProfilesLib import signatures
-from FFDDProfilesLib.state import State
+from FFDDProfilesLib.state import DEFAULTS, State
 from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.notices import collect_warnings
 from longitract.core.scan import DiffusionScan
 from longitract.slicerui.parameters import refer, referenced
 from longitract.slicerui.volumes import node_to_world, scan_from_node
+
+_known: dict[str, tuple[Any, list[Any]]] = {}
 
 
 class Visits:
@@ -27,6 +29,9 @@ class Visits:
             scan_from_node(node, copy=False)
             if node in nodes[:number]:
                 raise InputError(f"{node.GetName()}: is already a visit. Choose another scan.")
+        if self.nodes and not set(nodes) & set(self.nodes):
+            # Another person's results must not be exported under this one's name.
+            self._state.update(subject=DEFAULTS["subject"])
         self.nodes = nodes
         refer(self._state.node, "Visit", nodes)
 
@@ -67,12 +72,7 @@ class Visits:
 
     def signature(self) -> list[Any]:
         """Everything about the scans that a result depends on."""
-        with collect_warnings(forward=False):
-            scans = [_scan(node) for node in self.nodes]
-        content = [
-            [signatures.ofVoxels(node), *map(signatures.ofNumbers, _geometry(scan))]
-            for node, scan in zip(self.nodes, scans, strict=True)
-        ]
+        content = [_signature(node) for node in self.nodes]
         # A turn counts by how far it moves a point 100 mm out.
         poses = [matrix * [100, 100, 100, 1] for matrix in self.scanToFirst() or []]
         return [content, signatures.ofNumbers(poses), list(self.options().values())]
@@ -85,8 +85,19 @@ def frameOf(node: Any) -> str | None:
     return parent.GetID() if rigid else None
 
 
-def _geometry(scan: DiffusionScan) -> tuple[Array, ...]:
-    return scan.affine, scan.bvecs * (scan.bvals > 0)[:, None], scan.bvals / 1000
+def forgetSignatures() -> None:
+    """Read every voxel again: a script may have changed some without telling Slicer."""
+    _known.clear()
+
+
+def _signature(node: Any) -> list[Any]:
+    """A scan's signature, worked out again only when the node has changed."""
+    image, toWorld = node.GetImageData(), node_to_world(node)
+    state = node.GetMTime(), image and image.GetMTime(), _isRigid(toWorld) or toWorld.tolist()
+    if _known.get(node.GetID(), (None,))[0] != state:
+        with collect_warnings(forward=False):
+            _known[node.GetID()] = state, signatures.ofScan(_scan(node))
+    return _known[node.GetID()][1]
 
 
 def _scan(node: Any) -> DiffusionScan:

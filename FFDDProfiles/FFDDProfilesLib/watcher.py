@@ -25,28 +25,13 @@ from longitract.slicerui.parameters import recall, referenced
 
 # Events within this time of the first are answered together.
 _GATHER_MS = 20
-_EVENTS = {
-    "vtkMRMLNode": (vtk.vtkCommand.ModifiedEvent,),
-    "vtkMRMLTransformableNode": (slicer.vtkMRMLTransformableNode.TransformModifiedEvent,),
-    "vtkMRMLVolumeNode": (slicer.vtkMRMLVolumeNode.ImageDataModifiedEvent,),
-    "vtkMRMLModelNode": (slicer.vtkMRMLModelNode.MeshModifiedEvent,),
-    "vtkMRMLMarkupsNode": (
-        slicer.vtkMRMLMarkupsNode.PointModifiedEvent,
-        slicer.vtkMRMLMarkupsNode.PointRemovedEvent,
-        slicer.vtkMRMLDisplayableNode.DisplayModifiedEvent,
-    ),
-    "vtkMRMLSegmentationNode": (
-        slicer.vtkSegmentation.SourceRepresentationModified,
-        slicer.vtkSegmentation.SegmentModified,
-        slicer.vtkSegmentation.SegmentRemoved,
-    ),
-}
 
 
 class Watcher:
     """Observes every input, and holds what is too large to save with the scene.
 
-    `selected` is the edited tract's number of fibres, or None; `problem` is why there is none.
+    As of the last refresh, `selected` is the edited tract's number of fibres, or None, `problem`
+    is why there is none, and `outdated` is what `outdatedTracts` said.
     """
 
     def __init__(self) -> None:
@@ -55,6 +40,7 @@ class Watcher:
         self.index: Any = None
         self.selected: int | None = None
         self.problem = ""
+        self.outdated: dict[str, str] = {}
         self._scans: Any = None
         self._cache: Path | None = None
         self._drawn: dict[str, Any] = {}
@@ -109,13 +95,14 @@ class Watcher:
             state.discard("ColourFA")
         if not signatures.same(scans, self._scans):
             self.index = None
-        outdated = list(outdatedTracts(state))
+        self.outdated = outdatedTracts(state)
+        outdated = list(self.outdated)
         self._select(state, outdated)
 
         views = Views(state, outdated)
         records = [[node.GetID(), node.GetMTime()] for node in recordNodes(state)]
         shown = [views.tract, views.session, views.metric, views.colouring, views.frameID]
-        if self._changed("tracts", [records, outdated, shown, state["onTube"]]):
+        if self._changed("tracts", [records, outdated, shown, state["onTube"], state["allTracts"]]):
             views.drawTracts()
         if self._changed("position", [records, outdated, shown, views.node]):
             views.drawPosition()
@@ -127,6 +114,8 @@ class Watcher:
         if self._changed("rois", [tract and tract.node.GetID(), measured]):
             for other in allTracts(state):
                 other.showRois(inSlices=other.node is (tract and tract.node), in3D=not measured)
+                if measured:
+                    other.giveHandlesTo(None)
         self.problem = ""
         try:
             live = tract and tract.bundleNode is None and self.index is not None
@@ -164,8 +153,9 @@ class Watcher:
             for tag in self._tags.pop(node):
                 node.RemoveObserver(tag)
         for node in set(nodes) - set(self._tags):
-            events = [event for kind, its in _EVENTS.items() if node.IsA(kind) for event in its]
-            self._tags[node] = [node.AddObserver(event, self._schedule) for event in events]
+            self._tags[node] = [
+                node.AddObserver(event, self._schedule) for event in _eventsOf(node)
+            ]
 
     def _schedule(self, caller: Any, event: str) -> None:
         if not self._refreshing and not self._timer.active:
@@ -176,6 +166,7 @@ class Watcher:
         self._dropCache()
         self._drawn.clear()
         self._first = (None, None)
+        self.outdated = {}
 
     def _dropCache(self) -> None:
         if self._cache is not None:
@@ -213,3 +204,24 @@ def _attempt(signature: Callable[[], Any]) -> Any:
         return signature()
     except InputError:
         return "unusable"
+
+
+def _eventsOf(node: Any) -> list[int]:
+    """The events by which a node tells that what is read from it has changed."""
+    events = {
+        "vtkMRMLNode": (vtk.vtkCommand.ModifiedEvent,),
+        "vtkMRMLTransformableNode": (slicer.vtkMRMLTransformableNode.TransformModifiedEvent,),
+        "vtkMRMLVolumeNode": (slicer.vtkMRMLVolumeNode.ImageDataModifiedEvent,),
+        "vtkMRMLModelNode": (slicer.vtkMRMLModelNode.MeshModifiedEvent,),
+        "vtkMRMLMarkupsNode": (
+            slicer.vtkMRMLMarkupsNode.PointModifiedEvent,
+            slicer.vtkMRMLMarkupsNode.PointRemovedEvent,
+            slicer.vtkMRMLDisplayableNode.DisplayModifiedEvent,
+        ),
+        "vtkMRMLSegmentationNode": (
+            slicer.vtkSegmentation.SourceRepresentationModified,
+            slicer.vtkSegmentation.SegmentModified,
+            slicer.vtkSegmentation.SegmentRemoved,
+        ),
+    }
+    return [event for kind, its in events.items() if node.IsA(kind) for event in its]

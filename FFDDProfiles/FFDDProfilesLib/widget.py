@@ -32,7 +32,7 @@ class FFDDProfilesWidget(ScriptedLoadableModuleWidget):
     def cleanup(self) -> None:
         watcher().listeners.remove(self.update)
         for section in self.sections:
-            section.status.cancel()
+            section.cleanup()
 
     @property
     def busy(self) -> bool:

@@ -101,7 +101,9 @@ def show_legend(node: Any, title: str, *, visible: bool = True) -> Any:
     with slicer.util.NodeModify(legend):
         legend.SetTitleText(title)
         legend.SetUseColorNamesForLabels(False)
-        legend.SetLabelFormat("%.3g")
+        # Slicer sizes all the text so that the labels fill this width, so they are padded to 8.
+        legend.SetSize(0.2, 0.7)
+        legend.SetLabelFormat("%8.3g")
         legend.SetNumberOfLabels(5)
         legend.SetMaxNumberOfColors(STEPS)
         legend.SetVisibility(visible)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.notices import collect_warnings, warn
@@ -16,6 +17,7 @@ from longitract.core.progress import Event, Progress, silent
 from longitract.core.rigid import Rigid
 from longitract.core.scan import DiffusionScan
 from longitract.diffusion.tensor import Tensors
+from longitract.io.bundles import require_overlap
 from longitract.io.staging import staged_file
 from longitract.study.subject import JoinedVisits, join_visits, measure_joined
 from longitract.study.visit import prepare_visit
@@ -40,6 +42,9 @@ def work_on_person(
     `cache` is a folder of this Slicer session's own, which no other scans or settings share.
     """
     wanted = [builtin_recipe(name) for name in recipes]
+    for name, tract in (measure or {}).get("tracts", {}).items():
+        if isinstance(tract, Bundle):
+            require_overlap(tract, next(iter(person["scans"].values())).grid, name)
     outcome: dict[str, Any] = {}
     with collect_warnings() as warnings:
         joined = _joined(person, cache, progress)
@@ -67,6 +72,7 @@ def _joined(person: Mapping[str, Any], cache: Path, progress: Progress) -> Joine
     kept = cache / f"{zlib.crc32(repr(list(person['scans'])).encode())}.pickle"
     if kept.exists():
         joined, warnings = pickle.loads(kept.read_bytes())
+        joined.series.progress = progress
         for message in warnings:
             warn(message)
         return joined

@@ -5,7 +5,7 @@ Records hold only JSON's types, so that a saved scene is shown without pandas.
 measurement  subject, sessions, settings, warnings, checks, and tracts[tract] with its ends and
              visits[session]: quality, reason, fibres and, if it was found, profile (the node
              table's numbers), bundle (an index) and change[metric]
-scores       stretches (rows of that table), and tracts[tract][session][metric] on the own nodes
+scores       stretches (the significant places), and tracts[tract][session][metric] on the own nodes
 norm         account, and file (the content of norm.json)
 groups       account, metrics, sources, and tracts[tract] with its points and metrics[metric]
 """
@@ -59,7 +59,7 @@ def measurement_outcome(
     for (tract, session, metric), rows in _groups(change, [*_VISIT, "metric"]):
         changes = tracts[tract]["visits"][session].setdefault("change", {})
         changes[metric] = columns_of(rows[["percent", "d_J"]])
-    record = {"subject": result.subject, "sessions": list(result.checks["visits"])}
+    record: dict[str, Any] = {"subject": result.subject, "sessions": list(result.checks["visits"])}
     record |= {"settings": settings, "warnings": warnings, "checks": result.checks}
     measurement = plain({**record, "tracts": tracts})
     scored = scores_outcome(measurement, None if norm is None else norm_from_text(norm))
@@ -104,7 +104,7 @@ def scores_outcome(measurement: Mapping[str, Any] | None, norm: Norm | None) -> 
         own = on_own_nodes(rows[_SCORE_COLUMNS], measurement["settings"]["nodes"])
         own["norm_node"] = own.pop("nodeID")
         tracts.setdefault(tract, {}).setdefault(session, {})[metric] = own
-    scores = {"tracts": tracts, "stretches": analysis.stretches.to_dict("records")}
+    scores = {"tracts": tracts, "stretches": _places(analysis.stretches)}
     tables = {name: table_of(getattr(analysis, name)) for name in ("anomalies", "stretches")}
     return {"scores": plain(scores), "tables": tables}
 
@@ -140,6 +140,19 @@ def columns_of(frame: pd.DataFrame) -> dict[str, Array]:
 def table_of(frame: pd.DataFrame) -> dict[str, Array] | None:
     """The columns for a table node, or None if there are no rows."""
     return None if frame.empty else columns_of(frame)
+
+
+def _places(stretches: pd.DataFrame) -> list[dict[str, Any]]:
+    """One row for each abnormal place in a visit's tract, told as the report tells it."""
+    from longitract.report.findings import flagged, leading_stretch
+
+    places = []
+    for _, rows in _groups(flagged(stretches), _VISIT):
+        while len(rows):
+            lead = leading_stretch(rows)
+            places.append(rows.loc[lead.Index].to_dict())
+            rows = rows[(rows["end_node"] < lead.start_node) | (rows["start_node"] > lead.end_node)]
+    return sorted(places, key=lambda place: (place["p_person"], -abs(place["peak_z"])))
 
 
 def _verdicts(visits: Mapping[str, Any]) -> dict[str, Any]:

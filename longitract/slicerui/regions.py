@@ -60,7 +60,8 @@ def new_region_node(scene: Any, shape: str, name: str) -> Any:
     display.SetPointLabelsVisibility(False)
     display.SetFillOpacity(0.15)
     if shape == "box":
-        display.SetInteractionHandleScale(1.5)
+        display.SetInteractionHandleScale(2)
+        display.SetGlyphScale(1.5)
     if shape == "sphere":
         node.SetMaximumNumberOfControlPoints(1)
         display.SetGlyphType(display.Sphere3D)

@@ -1,0 +1,134 @@
+"""How soon the selected fibres follow a dragged ROI, on 100,000 fibres of a real brain.
+
+python -m Testing.benchmarks.slicer_drag
+"""
+
+import tempfile
+import time
+
+import numpy as np
+
+from longitract.core.regions import Box, Ellipsoid, Outline, TractRegions
+from longitract.core.rigid import Rigid
+from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.tensor import fit_tensors
+from longitract.io.polydata import to_polydata
+from longitract.io.scans import read_dwi
+from longitract.study.series import Series
+from longitract.tracts.selection import FibreIndex
+from Testing.benchmarks.measure import DATA, print_table
+from Testing.host.driver import Host
+from Testing.support import ROOT
+
+FIBRES = 100_000
+MOVES = 10
+
+
+def timed(action):
+    wall, cpu = time.perf_counter(), time.process_time()
+    action()
+    return time.perf_counter() - wall, time.process_time() - cpu
+
+
+def drag(host, panel, handle):
+    """Drag a point sideways in the axial view, timing each move until the views are redrawn."""
+    from Testing.slicer.profiles_support import settle
+
+    axial, count = host.views["Red"], panel.ui.selectionLabel
+    axial.node.JumpSliceByCentering(*handle)
+    for view in host.views.values():
+        view.image()
+    pixel, counts, updates, draws = np.array(axial.pixel(handle)), [], [], []
+    axial.mouse("MouseMove", pixel)
+    axial.mouse("LeftButtonPress", pixel)
+    for step in range(1, MOVES + 1):
+        place = pixel + np.array([2 * step, 0])
+        updates.append(timed(lambda at=place: (axial.mouse("MouseMove", at), settle(host, panel))))
+        draws.append(timed(lambda: [view.image() for view in host.views.values()]))
+        counts.append(int(count.text.split()[0].replace(",", "")))
+    axial.mouse("LeftButtonRelease", place)
+    assert len(set(counts)) > 1, "the drag missed its ROI"
+    total = np.add(updates, draws)
+    medians = np.median(updates, axis=0)[0], np.median(total, axis=0)[0]
+    return int(np.median(counts)), *medians, *total.max(axis=0)
+
+
+def ring(centre, radius):
+    angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
+    return centre + radius * np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
+
+
+def main():
+    scan = read_dwi(DATA / "dwi/philips-32dir/dwi.nii.gz")
+    series = Series([fit_tensors(scan, brain_mask(scan))], [Rigid()])
+    tracked = series.tractogram(seeds=2 * FIBRES)
+    assert len(tracked) >= FIBRES
+    fibres = tracked.select(np.linspace(0, len(tracked) - 1, FIBRES).astype(int))
+    recipe = series.regions("CST_R")
+    centre = recipe.seed[0].unit_to_world[:3, 3]
+    print(f"{len(fibres):,} fibres, {len(fibres.points):,} points")
+
+    with tempfile.TemporaryDirectory() as temporary:
+        host = Host(temporary, [ROOT / "FFDDProfiles"])
+        from FFDDProfilesLib.tracts import editedTract
+        from FFDDProfilesLib.visits import Visits
+        from FFDDProfilesLib.watcher import watcher
+
+        from longitract.slicerui.volumes import add_scan_node
+
+        panel = host.open("FFDDProfiles")
+        logic, state = panel.logic, panel.sections[0].state
+        logic.setVisits([add_scan_node(scan, "scan")])
+        logic.showVisit(0)
+        host.views["Red"].logic.FitSliceToAll()
+        watcher().cacheFor(Visits(state).signature())
+        watcher().index = FibreIndex(fibres)
+        cases = {
+            "Box, 20 mm": (Box.between(centre - 10, centre + 10), centre),
+            "Sphere, 12 mm": (Ellipsoid.sphere(centre, 6), centre),
+            "Curve, 30 mm": (Outline(ring(centre, 15)), ring(centre, 15)[0]),
+            "Box, 100 mm": (Box.between(centre - 50, centre + 50), centre),
+            "The CST recipe's seed box": (recipe, centre),
+        }
+        rows = []
+        for name, (regions, handle) in cases.items():
+            whole = isinstance(regions, TractRegions)
+            logic.addTract(name)
+            editedTract(state).showRegions(regions if whole else TractRegions(include=(regions,)))
+            logic.refresh()
+            logic.goToRoi(0)
+            rows.append([name, *drag(host, panel, handle)])
+            logic.removeTract(name)
+    header = ["Dragged", "Fibres selected", "Update (s)", "With drawing (s)", "Worst (s)"]
+    print_table([*header, "Worst CPU (s)"], rows)
+    peer(fibres, centre)
+
+
+def peer(fibres, centre):
+    """The 20 mm box by dipy, and by VTK's filter that SlicerDMRI selects with; no drawing."""
+    import vtk
+    from dipy.tracking.utils import target
+
+    affine = np.eye(4)
+    affine[:3, 3] = np.floor(fibres.points.min(axis=0)) - 1
+    mask = np.zeros(np.ceil(fibres.points.max(axis=0) - affine[:3, 3]).astype(int) + 2, bool)
+    low = np.rint(centre - 10 - affine[:3, 3]).astype(int)
+    mask[tuple(slice(start, start + 20) for start in low)] = True
+    streamlines, index = list(fibres), FibreIndex(fibres)
+    box, extract = vtk.vtkBox(), vtk.vtkExtractPolyDataGeometry()
+    box.SetBounds(*np.stack([centre - 10, centre + 10], axis=1).ravel())
+    extract.SetInputData(to_polydata(fibres))
+    extract.SetImplicitFunction(box)
+    extract.ExtractBoundaryCellsOn()
+    regions = TractRegions(include=(Box.between(centre - 10, centre + 10),))
+    ways = {
+        "LongiTract": lambda: index.select(regions),
+        "vtkExtractPolyDataGeometry": lambda: (extract.Modified(), extract.Update()),
+        "dipy target": lambda: list(target(streamlines, affine, mask)),
+    }
+    rows = [[name, *min(timed(way) for _ in range(3))] for name, way in ways.items()]
+    print_table(["Selection alone", "Seconds", "CPU (s)"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""The FFDD Profiles panel on real scans, by clicks, and against the command line."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from longitract.io.scans import read_dwi, write_dwi
+from Testing.slicer.profiles_support import draw_box, node_frame, run, value_on_screen
+from Testing.support import canon_series, longitract
+
+pytestmark = pytest.mark.slow
+
+# In the first scan's coordinates, the right corticospinal tract in the
+# peduncle, the internal capsule and the centrum semiovale.
+PEDUNCLE, CAPSULE, CENTRUM = np.array([[16.0, 18, -12], [23, 19, 10], [24, 12, 42]])
+
+
+def with_lesion(scan, centre, sigma_mm=6, loss=0.6):
+    """Make diffusion more isotropic around a point, and leave its mean alone."""
+    distance = np.linalg.norm(scan.grid.centres() - centre, axis=-1, keepdims=True)
+    share = loss * np.exp(-0.5 * (distance / sigma_mm) ** 2)
+    data, weighted = scan.data.copy(), ~scan.is_baseline
+    logs = np.log(np.maximum(data[..., weighted], 1))
+    data[..., weighted] = np.exp(logs + share * (logs.mean(axis=-1, keepdims=True) - logs))
+    return replace(scan, data=data)
+
+
+def test_a_lesion_planted_in_the_canon_series_shows_at_its_place(host, tmp_path):
+    """It is planted in the first visit, whose space is that of the results, and so it heals."""
+    scans = [read_dwi(path) for path in canon_series()]
+    paths = [tmp_path / f"ses-{number}.nii.gz" for number in (1, 2, 3, 4)]
+    for scan, path in zip([with_lesion(scans[0], CAPSULE), *scans[1:]], paths, strict=True):
+        write_dwi(scan, path)
+    panel = host.open("FFDDProfiles")
+    ui = panel.ui
+    run(host, panel, ui.scanFilesButton, paths[::-1])
+    assert [node.GetName() for node in panel.logic.visits()] == [f"ses-{n}" for n in (1, 2, 3, 4)]
+    gaps = run(host, panel, ui.newTractButton)
+    draw_box(host, panel, "Seed", CAPSULE, 8)
+    draw_box(host, panel, "End", PEDUNCLE, 9)
+    draw_box(host, panel, "End", CENTRUM, 12)
+    assert panel.logic.selectedFibreCount() > 50
+    gaps += run(host, panel, ui.computeButton)
+    assert len(gaps) > 20
+    assert np.median(gaps) < 0.1
+
+    model, points = panel.logic.tractModel("Tract"), panel.logic.views().course.points
+    away = np.linalg.norm(points - CAPSULE, axis=1)
+    for visit in ("ses-2", "ses-3", "ses-4"):
+        host.choose(ui.shownVisitBox, visit)
+        assert value_on_screen(host, model, CAPSULE) > 40
+        assert abs(value_on_screen(host, model, points[np.abs(away - 20).argmin()])) < 20
+    host.click_cell(ui.stretchesList, 0)
+    assert away[panel.logic.views().node] < 5
+
+
+def test_the_panel_and_the_command_line_give_the_same_numbers(host, tmp_path):
+    scans = canon_series()[:2]
+    longitract("run", *scans, "-o", tmp_path, "--tracts", "CST_L", "--no-preprocess", "--jobs", 1)
+    logic = host.open("FFDDProfiles").logic
+    for scan in scans:
+        logic.startLoadScans([scan]).wait()
+    logic.setSettings(preprocess=False)
+    logic.startNamedTracts(["CST_L"]).wait()
+    logic.startCompute().wait()
+    ours, theirs = node_frame(logic), pd.read_csv(tmp_path / "nodes.csv")
+    assert list(ours) == list(theirs)
+    numbers = list(theirs.select_dtypes("float"))
+    np.testing.assert_allclose(ours[numbers], theirs[numbers], rtol=1e-4, atol=1e-7)

@@ -1,0 +1,259 @@
+"""FFDDProfilesLogic on scene nodes, as from Slicer's Python console."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import slicer
+from FFDDProfilesLib.state import DEFAULTS, TRACT_TITLES
+
+from FFDDProfiles import FFDDProfilesLogic
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError, LongiTractError
+from longitract.core.regions import Box, Ellipsoid
+from longitract.core.rigid import Rigid
+from longitract.core.scan import DiffusionScan
+from longitract.io.bundles import read_bundle, write_bundle
+from longitract.io.polydata import to_polydata
+from longitract.phantom.study import demo_athlete
+from longitract.slicerui.bundles import bundle_from_model
+from longitract.slicerui.regions import node_from_region
+from longitract.slicerui.volumes import add_scan_node
+from longitract.tracts.recipes import TRACT_NAMES
+from longitract.tracts.selection import FibreIndex
+from Testing.slicer import profiles_support as support
+from Testing.slicer.profiles_support import chart_of, demo_course, legend_title, node_frame, settle
+from Testing.support import ROOT, shared
+
+MANUAL = (ROOT / "docs/slicer-profiles.md").read_text("utf-8")
+MOTION = Rigid.from_parameters([0.2, -0.1, 0.5], [20, -10, 5])
+
+
+def transform_node(motion):
+    node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLLinearTransformNode")
+    slicer.util.updateTransformMatrixFromArray(node, motion.matrix)
+    return node
+
+
+def model_of(bundle, name):
+    model = slicer.modules.models.logic().AddModel(to_polydata(bundle))
+    model.SetName(name)
+    return model
+
+
+@pytest.fixture
+def panel(host):
+    """A token scan, with upright fibres on a 1 mm lattice as its whole-brain tractogram."""
+    from FFDDProfilesLib.visits import Visits
+    from FFDDProfilesLib.watcher import watcher
+
+    panel = host.open("FFDDProfiles")
+    gradients = np.vstack([np.zeros(3), np.eye(3), 1 - np.eye(3)])
+    scan = DiffusionScan(
+        np.ones((40, 40, 40, 7), np.float32), np.eye(4), 1000.0 * gradients.any(1), gradients
+    )
+    panel.logic.setVisits([add_scan_node(scan, "scan")])
+    fibres = [[[x, y, z] for z in range(40)] for x in range(40) for y in range(40)]
+    watcher().cacheFor(Visits(panel.sections[0].state).signature())
+    watcher().index = FibreIndex(Bundle.from_fibres(np.array(fibres)))
+    return panel
+
+
+def test_a_fresh_panel_says_what_each_button_needs(host):
+    ui = host.open("FFDDProfiles").ui
+    assert ui.computeButton.text == "Compute profiles (add a scan in step 1)"
+    assert ui.buildNormButton.text == "Build norm (needs profiles)"
+    assert "First add a scan" in ui.addRecipeButton.toolTip
+    assert not any(button.enabled for button in (ui.computeButton, ui.exportButton, ui.plotButton))
+    host.reveal(ui.exportButton)
+    host.reveal(ui.compareButton)
+    assert not ui.cautionLabel.visible
+    assert host.panel_fits()
+    controls = r"(Button|Box|Check|List|Selector|Slider|Spin|Edit)$"
+    assert all(widget.toolTip for name, widget in vars(ui).items() if re.search(controls, name))
+    assert tuple(TRACT_TITLES) == TRACT_NAMES
+
+
+def test_the_selection_follows_a_drag_a_brush_and_a_transform(host, panel):
+    logic, label = panel.logic, panel.ui.selectionLabel
+    box = node_from_region(host.scene, Box.between([9.5, 9.5, 18], [19.5, 14.5, 22]), "box")
+    logic.addRoi(box)
+    assert label.text.startswith("50 of 1,600 fibres")
+
+    view, centre = host.views["Red"], np.array(box.GetCenterWorld())
+    view.node.SetFieldOfView(100, 100, 1)
+    view.node.JumpSliceByCentering(*centre)
+    view.drag(centre, centre + np.array([10, 0, 0]))
+    settle(host, panel)
+    drawn = slicer.util.arrayFromModelPoints(slicer.util.getNode("FFDD selected fibres"))
+    assert (drawn[:, 0].min(), drawn[:, 0].max(), len(drawn)) == (20, 29, 50 * 40)
+
+    segmentation = logic.drawRoi("segment", "exclude")
+    paint = np.zeros((40, 40, 40), np.uint8)
+    paint[5, 10:12, 20:23] = 1
+    slicer.util.updateSegmentBinaryLabelmapFromArray(
+        paint, segmentation, logic.rois()[1].segmentID, logic.visits()[0]
+    )
+    settle(host, panel)
+    assert label.text.startswith("44 of")
+
+    box.SetAndObserveTransformNodeID(
+        transform_node(Rigid.from_parameters([0, 0, 0], [15, 0, 0])).GetID()
+    )
+    settle(host, panel)
+    assert label.text.startswith("25 of")
+    box.SetInsideOut(True)
+    settle(host, panel)
+    assert "inside out" in label.text
+    assert host.scene.GetFirstNodeByName("FFDD selected fibres") is None
+
+
+def test_removing_a_tract_takes_only_the_rois_made_for_it(host, panel):
+    logic = panel.logic
+    users = node_from_region(host.scene, Ellipsoid.sphere(np.full(3, 20.0), 3), "mine")
+    logic.addRoi(users, "seed")
+    assert logic.selectedFibreCount() == 29
+    made = logic.drawRoi("box")
+    logic.removeTract("Tract")
+    assert host.scene.IsNodePresent(users)
+    assert not host.scene.IsNodePresent(made)
+
+
+def test_what_cannot_work_is_refused_with_its_remedy(host, panel):
+    logic = panel.logic
+    scalar = slicer.util.addVolumeFromArray(np.ones((3, 3, 3)))
+    surface = host.scene.AddNewNodeByClass("vtkMRMLModelNode")
+
+    def refuses(cause, call, *arguments, **options):
+        with pytest.raises(InputError, match=cause):
+            call(*arguments, **options)
+
+    refuses("no tract yet", logic.startCompute)
+    refuses("not a diffusion scan", logic.setVisits, [scalar])
+    refuses("already a visit", logic.setVisits, logic.visits() * 2)
+    refuses("holds no fibres", logic.addBundleTract, surface)
+    refuses("cannot be z", logic.setSettings, metric="z")
+    refuses("nothing to export", logic.startExport, "unused")
+    refuses("no norm to save", logic.saveNorm, "unused")
+    refuses("no profiles to use", logic.startBuildNorm)
+    logic.addTract("A")
+    refuses("of that name already", logic.addTract, "a")
+    refuses("has no seed, include or end", logic.startCompute)
+    refuses("redrawn", logic.addBundleTract, slicer.util.getNode("FFDD selected fibres"))
+    logic.drawRoi("sphere", "end")
+    refuses("not drawn yet", logic.startCompute)
+    logic.removeRoi(0)
+    for height in (5, 30):
+        logic.addRoi(
+            node_from_region(host.scene, Box.between([0, 0, height], [9, 9, 32]), "e"), "end"
+        )
+    before = host.scene.GetNumberOfNodes()
+    refuses("two end ROIs already", logic.drawRoi, "box", "end")
+    assert (host.scene.GetNumberOfNodes(), len(logic.visits())) == (before, 1)
+
+
+def test_a_slicerdmri_bundle_is_read_whole_and_where_it_is_shown(host):
+    """SlicerDMRI's node is a model node that holds these files in RAS."""
+    path = shared("formats/slicerdmri/tractography.vtk")
+    in_ras = slicer.vtkMRMLStorageNode.CoordinateSystemRAS
+    model = slicer.modules.models.logic().AddModel(str(path), in_ras)
+    model.SetAndObserveTransformNodeID(transform_node(MOTION).GetID())
+    found, expected = bundle_from_model(model), read_bundle(path)
+    assert np.array_equal(found.offsets, expected.offsets)
+    np.testing.assert_allclose(found.points, MOTION.apply(expected.points), atol=1e-4)
+
+
+def test_the_manual_lists_every_call_and_setting():
+    calls = {name for name in dir(FFDDProfilesLogic) if not name.startswith("_")}
+    calls -= set(dir(slicer.ScriptedLoadableModule.ScriptedLoadableModuleLogic))
+    assert [name for name in calls if f"`{name}(" not in MANUAL] == []
+    assert [name for name in DEFAULTS if f"`{name}`" not in MANUAL] == []
+
+
+@pytest.mark.slow
+def test_rois_and_bundles_on_scans_under_transforms(host, tmp_path):
+    """The visits are placed by their true poses, and then the whole series is turned."""
+    first, _, last = demo_athlete()
+    logic, series = FFDDProfilesLogic(), transform_node(MOTION)
+    nodes = [add_scan_node(visit.scan(), f"<b>{visit.session}</b>") for visit in (first, last)]
+    to_first = transform_node(first.head_to_scanner @ last.head_to_scanner.inverse())
+    to_first.SetAndObserveTransformNodeID(series.GetID())
+    nodes[0].SetAndObserveTransformNodeID(series.GetID())
+    nodes[1].SetAndObserveTransformNodeID(to_first.GetID())
+    logic.setVisits(nodes, registered=True, corrected=True)
+
+    def add_ball(centre, role):
+        ball = Ellipsoid.sphere(MOTION.apply(centre), 8)
+        logic.addRoi(node_from_region(host.scene, ball, role), role)
+
+    logic.addTract("nowhere")
+    add_ball(np.array([0, 0, 300.0]), "seed")
+    line = np.array([demo_course("CST_R", share) for share in np.linspace(0.2, 0.9, 60)])
+    few = Bundle.from_fibres([line + [shift, 0, 0] for shift in np.linspace(-2, 2, 7)])
+    logic.addBundleTract(model_of(few.transformed(MOTION.matrix), "few"))
+    write_bundle(few, tmp_path / "file.tck")
+    logic.startLoadBundle(tmp_path / "file.tck").wait()
+    logic.addTract("drawn")
+    for share, role in ((0.5, "seed"), (0.15, "end"), (0.88, "end")):
+        add_ball(demo_course("CST_R", share), role)
+    table = logic.startCompute().wait()
+
+    assert table is logic.table("nodes")
+    profiles = node_frame(logic).set_index("tractID")
+    np.testing.assert_allclose(
+        profiles.loc["few", "fa_ffdd"], profiles.loc["file", "fa_ffdd"], atol=1e-3
+    )
+    lesion = MOTION.apply(support.demo_lesion())
+    assert -45 < support.value_on_screen(host, logic.tractModel("drawn"), lesion) < -30
+    assert [verdict for verdict, _ in logic.quality("drawn")] == ["good", "good"]
+    assert [verdict for verdict, _ in logic.quality("nowhere")] == ["missing", "missing"]
+    assert logic.tractModel("nowhere") is None
+
+    ui = host.open("FFDDProfiles").ui
+    assert "nowhere (not found), few (doubtful)" in ui.cautionLabel.text
+    host.choose(ui.shownTractBox, "few")
+    model, (title, lines) = logic.tractModel("few"), chart_of(logic)
+    listed = next(stretch.text for stretch in logic.stretches() if stretch.tract == "few")
+    labels = slicer.util.getNode("FFDD labels")
+    shown = [model.GetName(), legend_title(model), title, next(iter(lines)), listed]
+    shown += [ui.shownTractBox.currentText, labels.GetNthControlPointLabel(2)]
+    assert all("(doubtful)" in text for text in shown), shown
+    assert "only 7 fibres" in ui.cautionLabel.text
+    assert set(profiles.loc["few", "quality"]) == {"doubtful"}
+
+    logic.removeTract("file")
+    assert list(logic.outOfDate()) == ["file"]
+    far = replace(few, points=few.points + np.float32(400))
+    logic.addBundleTract(model_of(far, "far"))
+    before = host.scene.GetNumberOfNodes()
+    with pytest.raises(LongiTractError, match=r"far: .*(outside|miss|inside)"):
+        logic.startCompute().wait()
+    assert host.scene.GetNumberOfNodes() == before
+
+    slicer.util.updateTransformMatrixFromArray(to_first, np.eye(4))
+    assert set(logic.outOfDate()) == {"nowhere", "few", "file", "drawn"}
+
+
+@pytest.mark.slow
+def test_the_self_test_and_the_manuals_examples(host, tmp_path, monkeypatch, capsys):
+    slicer.modules.FFDDProfilesInstance.runTest(msec=1)
+
+    # The scene stays open, so that the examples reuse the tensors of the same demo scans.
+    logic = FFDDProfilesLogic()
+    for name in logic.tractNames():
+        logic.removeTract(name)
+    monkeypatch.chdir(tmp_path)
+    console = {"slicer": slicer}
+    first, second, third = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
+    exec(first, console)
+    assert re.match(r"CST_R, .* FA-FFDD -[34]\d%", capsys.readouterr().out)
+    exec(second, console)
+    assert console["model"].GetPolyData().GetNumberOfLines() > 50
+    assert set(node_frame(logic)["tractID"]) == {"CST_R", "My tract"}
+    cohort, people = support.write_cohort(node_frame(logic).query("tractID == 'CST_R'"), tmp_path)
+    cohort.rename("nodes.csv")
+    people.rename("subjects.csv")
+    exec(third, console)
+    assert (tmp_path / "norm.json").is_file()
+    assert logic.views().colouring == "z"

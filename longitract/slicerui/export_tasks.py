@@ -1,0 +1,52 @@
+"""Writing what FFDD Profiles holds, as the command line would. This runs in a job's process."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from longitract.core.bundle import Bundle
+from longitract.core.errors import InputError
+from longitract.core.progress import Progress, silent
+from longitract.io.staging import staged_folder
+from longitract.slicerui.group_tasks import analyse_sources, checksums
+from longitract.slicerui.profile_records import node_table, norm_from_text, score
+from longitract.study.export import export_results
+from longitract.study.stats import write_analysis
+from longitract.study.subject import SubjectResult
+
+
+def export(
+    folder: Path,
+    measurement: Mapping[str, Any] | None,
+    subject: str,
+    bundles: Mapping[tuple[str, str], Bundle],
+    norm: str | None,
+    groups: Mapping[str, Any] | None,
+    *,
+    metric: str,
+    progress: Progress = silent,
+) -> Path:
+    """Write the person's results in `folder`, and the group comparison in `folder`/groups."""
+    inputs = [*groups["sources"]["tables"], groups["sources"]["subjects"]] if groups else []
+    if groups and checksums(groups["sources"]) != groups["checksums"]:
+        raise InputError(
+            f"{inputs[0]}: it or the other tables have changed or gone since the groups were "
+            "compared. Compare them again, or press Clear."
+        )
+    with staged_folder(folder, inputs=inputs) as stage:
+        if groups:
+            drawn = [metric if metric in groups["metrics"] else groups["metrics"][0]]
+            analysis = analyse_sources(groups["sources"], progress=progress)
+            write_analysis(analysis, stage / "groups", figure_metrics=drawn, progress=progress)
+        if measurement:
+            checks = dict(measurement["checks"])
+            checks["excluded"] = [{**item, "subjectID": subject} for item in checks["excluded"]]
+            export_results(
+                stage,
+                SubjectResult(subject, node_table(measurement, subject), bundles, checks),
+                settings=measurement["settings"],
+                warnings=measurement["warnings"],
+                analysis=score(measurement, norm_from_text(norm) if norm else None, subject),
+                progress=progress,
+            )
+    return folder

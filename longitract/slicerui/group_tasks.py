@@ -1,0 +1,185 @@
+"""Norms and groups for FFDD Profiles. This runs in a job's process.
+
+`sources` has the paths `tables` and `subjects`, and the choices `group`, `control` and `align`.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from longitract.core.errors import InputError
+from longitract.core.notices import warn
+from longitract.core.progress import Event, Progress, silent
+from longitract.io.norm import read_norm
+from longitract.io.records import plain
+from longitract.io.tables import read_subjects, write_table
+from longitract.slicerui.profile_records import columns_of, norm_record, scores_outcome, table_of
+from longitract.study.node_tables import read_profiles
+from longitract.study.stats import Analysis, analyse
+from longitract.study.workspace import checksum
+
+_GROUP_COLUMNS = ["nodeID", "mean_control", "sd_control", "mean_case", "sd_case", "t", "p_fwe"]
+# A column with more values than this names people, not groups.
+_MOST_GROUPS = 12
+
+
+def group_columns(path: Path) -> dict[str, list[str]]:
+    """The columns of a subjects' table that could name groups, with their values."""
+    columns = _grouping(read_subjects(path))
+    if not columns:
+        raise InputError(f"{path}: has no column of groups. Add one, such as control or patient.")
+    return columns
+
+
+def measure_study(
+    study: Path, output: Path, *, progress: Progress = silent, **choices: Any
+) -> dict[str, Any]:
+    """Do `longitract run STUDY`, and return its `nodes`, `subjects` and their group `columns`."""
+    from longitract.io.bids import is_study
+    from longitract.study.plan import make_plan
+    from longitract.study.run import run_plan
+    from longitract.study.settings import Comparing, Measuring
+    from longitract.tracts.recipes import TRACT_NAMES, builtin_recipe
+
+    if not is_study(study):
+        raise InputError(
+            f"{study}: is not a study. Choose a BIDS folder, with sub-* folders in it."
+        )
+    measuring = Measuring([builtin_recipe(name) for name in TRACT_NAMES], **choices)
+    plan = make_plan([study], output, measuring, Comparing(), progress=progress)
+    # One process, so that Cancel leaves none behind. It still uses every core.
+    run_plan(plan, output, jobs=1, progress=progress)
+    if not (output / "nodes.csv").exists():
+        raise InputError(f"{study}: no tract was found in anyone. See {output / 'report.html'}.")
+    columns, subjects = _grouping(plan.subjects), output / "subjects.csv"
+    if columns:
+        write_table(plan.subjects, subjects)
+    return {
+        "nodes": output / "nodes.csv",
+        "subjects": subjects if columns else None,
+        "columns": columns,
+    }
+
+
+def measure_demo_study(
+    output: Path, *, progress: Progress = silent, **choices: Any
+) -> dict[str, Any]:
+    """Simulate the demo's study in `output`/study, and measure it into `output`/results."""
+    from longitract.phantom.study import demo_study
+    from longitract.study.demo import write_study
+
+    write_study(demo_study(), output / "study", progress)
+    return measure_study(output / "study", output / "results", progress=progress, **choices)
+
+
+def load_norm(path: Path, measurement: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A saved norm, and the person's scores against it."""
+    norm = read_norm(path)
+    outcome = scores_outcome(measurement, norm)
+    outcome["tables"]["group"] = None
+    return {**outcome, "norm": norm_record(norm, path.name), "groups": None}
+
+
+def analyse_tables(
+    sources: Mapping[str, Any],
+    measurement: Mapping[str, Any] | None,
+    *,
+    compare: bool,
+    progress: Progress = silent,
+) -> dict[str, Any]:
+    """The controls' norm, the person's scores against it and, with `compare`, the group tests."""
+    contents = checksums(sources)
+    analysis = analyse_sources(sources, compare=compare, progress=progress)
+    assert analysis.norm is not None
+    means = analysis.tract_means
+    controls = set(means.loc[means["group"] == analysis.parameters["control"], "subjectID"])
+    if measurement is not None and measurement["subject"] in controls:
+        warn(f"{measurement['subject']} is one of the controls, so their scores are too small.")
+    outcome = scores_outcome(measurement, analysis.norm)
+    outcome["tables"]["group"] = table_of(analysis.group) if compare else None
+    groups = {**_groups_record(analysis), "sources": sources, "checksums": contents}
+    return {
+        **outcome,
+        "norm": norm_record(analysis.norm, Path(sources["tables"][0]).name),
+        "groups": plain(groups) if compare else None,
+    }
+
+
+def analyse_sources(
+    sources: Mapping[str, Any], *, compare: bool = True, progress: Progress = silent
+) -> Analysis:
+    """Read the tables and analyse them as `longitract stats` does."""
+    progress(Event("Reading the tables", 0, 0))
+    nodes, settings = _read_together(sources["tables"])
+    if sources["subjects"]:
+        subjects = read_subjects(sources["subjects"])
+        labels = {"group": sources["group"], "control": sources["control"]}
+    else:
+        subjects = pd.DataFrame({"subjectID": nodes["subjectID"].unique(), "group": "control"})
+        labels = {"group": "group", "control": "control"}
+    if not all(labels.values()):
+        raise InputError(f"{sources['subjects']}: choose its group column and the controls.")
+    options: dict[str, Any] = {} if compare else {"permutations": 0}
+    analysis = analyse(
+        nodes,
+        subjects,
+        align=sources["align"],
+        settings=settings,
+        progress=progress,
+        **labels,
+        **options,
+    )
+    if compare and not analysis.group["t"].notna().any():
+        raise InputError("The groups are too small to compare. Check the subjects' table.")
+    return analysis
+
+
+def checksums(sources: Mapping[str, Any]) -> list[str | None]:
+    """The content of the tables, to tell later whether they have changed."""
+    paths = [Path(path) for path in (*sources["tables"], sources["subjects"]) if path]
+    return [checksum(path) if path.is_file() else None for path in paths]
+
+
+def _grouping(subjects: pd.DataFrame) -> dict[str, list[str]]:
+    others = subjects.drop(columns="subjectID")
+    values = {name: sorted(set(column) - {""}) for name, column in others.items()}
+    return {name: found for name, found in values.items() if 0 < len(found) <= _MOST_GROUPS}
+
+
+def _read_together(paths: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    tables = [read_profiles(path) for path in paths]
+    seen: dict[tuple[str, ...], str] = {}
+    for path, (nodes, settings) in zip(paths, tables, strict=True):
+        for profile in set(nodes[["subjectID", "sessionID", "tractID"]].itertuples(index=False)):
+            if seen.setdefault(tuple(profile), path) != path:
+                raise InputError(
+                    f"{path}: has subject {profile[0]}, as {seen[tuple(profile)]} does. Give each "
+                    "person their own Subject when you export them."
+                )
+        if settings != tables[0][1]:
+            warn(f"{path}: was not made with the same settings as {paths[0]}.")
+    return pd.concat([nodes for nodes, _ in tables], ignore_index=True), tables[0][1]
+
+
+def _groups_record(analysis: Analysis) -> dict[str, Any]:
+    assert analysis.norm is not None
+    tracts: dict[str, Any] = {}
+    for tract, rows in analysis.group.groupby("tractID", sort=False, observed=True):
+        own = analysis.tract_means[analysis.tract_means["tractID"] == tract]
+        points = analysis.norm.tracts[tract].reference.points
+        tracts[tract] = {
+            "points": [] if points is None else points,
+            "doubtful": own.loc[own["quality"] == "doubtful", "subjectID"].nunique(),
+            "metrics": {
+                metric: columns_of(tests[_GROUP_COLUMNS])
+                for metric, tests in rows.groupby("metric", sort=False, observed=True)
+            },
+        }
+    names, sizes = analysis.parameters, analysis.group[["n_case", "n_control"]].max()
+    account = (
+        f"Cases: {sizes['n_case']:.0f} {names['cases']}. "
+        f"Controls: {sizes['n_control']:.0f} {names['control']}."
+    )
+    return {"account": account, "metrics": names["metrics"], "tracts": tracts}
