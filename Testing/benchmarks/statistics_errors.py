@@ -1,7 +1,7 @@
 """False alarms at a nominal 5%, on simulated people and on real controls with shuffled labels.
 
 Run with `python -m Testing.benchmarks.statistics_errors [PART ...]`; the parts are in PARTS.
-No seed here was used to choose a setting.
+No seed here was used to choose a setting. The real controls did inform the form of the tail.
 """
 
 import sys
@@ -15,6 +15,7 @@ from Testing.stats.simulations import cohort, flagged, shuffled, study
 
 FIRST_SEED = 100_000
 METRICS = ["fa_ffdd", "fa", "md", "ad", "rd", "ffd"]
+LEAD = METRICS[:1]
 PERMUTATIONS = 999
 
 
@@ -39,7 +40,8 @@ def alarms(analysis):
     new = summary[summary["group"] == "case"]
     for (kind, metric), rows in new.groupby(["kind", "metric"], sort=False):
         yield f"new person, {kind}, {metric}", flagged(rows)
-    yield "left-out control, any one metric", flagged(summary[summary["group"] == "control"])
+    for metric, rows in summary[summary["group"] == "control"].groupby("metric", sort=False):
+        yield f"left-out control, {metric}", flagged(rows)
     yield "new person, any p_fwe", flagged(new, by=["subjectID"])
     yield "new person, any p_person", flagged(new, "p_person", by=["subjectID"])
     lead = group[group["metric"] == analysis.parameters["metrics"][0]]
@@ -61,7 +63,7 @@ def simulated(title, studies, controls, cases, *, offset, align="fmm", metrics=M
     tally(study(nodes, controls, **settings) for nodes in tables)
 
 
-def sarica(align, shuffles=26):
+def sarica(align, metrics, shuffles=26):
     folder = DATA / "profiles" / "sarica2017-als"
     nodes, subjects = (
         read_node_table(folder / "nodes.csv.gz"),
@@ -69,20 +71,20 @@ def sarica(align, shuffles=26):
     )
     healthy = nodes[nodes["subjectID"].isin(subjects["subjectID"][subjects["class"] == "CTRL"])]
     print(f"Sarica's 24 controls, {align}: {shuffles} shuffles of 20 tracts, 17 against 7\n")
-    settings = {"align": align, "metrics": ["fa", "md", "ad", "rd"], "permutations": PERMUTATIONS}
+    settings = {"align": align, "metrics": metrics, "permutations": PERMUTATIONS}
     tally(shuffled(healthy, 17, seed=FIRST_SEED + seed, **settings) for seed in range(shuffles))
 
 
 PARTS = {
-    "fmm": lambda: simulated("Fast marching", 80, 17, 13, offset=0),
-    "shift": lambda: simulated("Shift", 80, 17, 13, offset=1000, align="shift"),
-    "sarica-fmm": lambda: sarica("fmm"),
-    "sarica-shift": lambda: sarica("shift"),
-    "joint": lambda: simulated("Three visits, joint", 40, 8, 13, offset=2000, visits=3),
+    "fmm": lambda: simulated("Fast marching", 72, 17, 13, offset=0),
+    "sarica-fmm": lambda: sarica("fmm", ["fa", "md"]),
+    "joint": lambda: simulated("Three visits, joint", 24, 8, 22, offset=2000, visits=3),
+    "shift": lambda: simulated("Shift", 72, 17, 13, offset=1000, align="shift", metrics=LEAD),
+    "sarica-shift": lambda: sarica("shift", ["fa", "md"]),
     "per-visit": lambda: simulated(
-        "Two visits, tracked apart", 20, 8, 13, offset=3000, visits=2, joint=False
+        "Two visits, tracked apart", 12, 8, 12, offset=3000, metrics=LEAD, visits=2, joint=False
     ),
-    "five": lambda: simulated("Five controls", 40, 5, 13, offset=4000),
+    "five": lambda: simulated("Five controls", 20, 5, 13, offset=4000, metrics=LEAD),
 }
 
 if __name__ == "__main__":

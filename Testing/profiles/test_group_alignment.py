@@ -83,6 +83,24 @@ def test_visits_that_share_their_nodes_share_one_warp():
     assert not np.allclose(apart[0::2], apart[1::2])
 
 
+def test_a_lesion_at_later_visits_does_not_warp_the_healthy_first_one():
+    moves = []
+    for centre in (0.2, 0.35, 0.5, 0.65, 0.8):
+        spots = {(2, visit): Spot(centre, fa_drop=0.5) for visit in (1, 2)}
+        healthy, later_ill = (aligned(people(visits=3, spots=s)).source[6] for s in ({}, spots))
+        moves.append(np.abs(later_ill - healthy).max())
+    assert np.mean(moves) < 1
+
+
+def test_smooth_warps_of_one_clean_profile_are_undone():
+    x = np.linspace(0, 1, 100)
+    sizes = np.linspace(-0.05, 0.05, 9)[:, None]
+    places = x + sizes * np.sin(np.pi * x) + np.roll(sizes, 3) / 2 * np.sin(2 * np.pi * x)
+    table = profile_table(bumps(200 * places)).assign(place=places.ravel())
+    after = align_table(table, Method("fmm"), metric="fa").nodes["place"].to_numpy()
+    assert after.reshape(9, -1).std(axis=0).mean() < 0.25 * places.std(axis=0).mean()
+
+
 def test_profiles_with_other_numbers_of_nodes_span_the_reference():
     nodes = people()
     fewer = (nodes["subjectID"] == "s0001") & (nodes["nodeID"] % 3 > 0)

@@ -74,7 +74,7 @@ def test_repeating_a_visit_adds_no_evidence():
 
 @pytest.mark.parametrize("controls", [5, 17])
 def test_the_tail_is_exact_for_gumbel_peaks(controls):
-    draws = np.random.default_rng(2).gumbel(3, 0.5, (3000, controls + 20))
+    draws = np.random.default_rng(2).gumbel(1.7, 0.15, (3000, controls + 20)) ** 2
     p = np.array([exceedance(row[controls:], row[:controls, None]) for row in draws])
     assert [(p < level).mean() for level in (0.01, 0.05, 0.5)] == pytest.approx(
         [0.01, 0.05, 0.5], rel=0.15

@@ -12,7 +12,7 @@ from longitract.profiles.marching import STIFFNESS
 from longitract.profiles.sampling import known_mean, mean_by, sample
 from longitract.profiles.shifting import SHIFT_LIMIT, find_shifts, gather
 from longitract.profiles.tract_set import Curves, TractSet
-from longitract.profiles.warping import in_frame_of, mean_of_others, warp_to
+from longitract.profiles.warping import in_frame_of, mean_of_others, steadiest, warp_to
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ def align_tract(
 
     unit = _shared_nodes(raw, person)
     owner = person[np.unique(unit, return_index=True)[1]]
-    curves = raw.at(start, backwards).mean_by(unit, len(owner))
+    scans = raw.at(start, backwards)
+    curves = scans.mean_by(unit, len(owner))
     if reference is None:
         people = _people(curves, owner, members, method)
         targets = mean_of_others(people, members)[owner]
@@ -87,7 +88,8 @@ def align_tract(
 
     shifts, outlier = np.zeros(len(owner)), np.zeros(len(owner), bool)
     if method.name == "fmm":
-        source = sample(start, warp_to(curves, targets, stiffness=method.stiffness)[unit])
+        steady = steadiest(curves, scans, unit, targets)
+        source = sample(start, warp_to(steady, targets, stiffness=method.stiffness)[unit])
     elif method.name == "shift":
         found = find_shifts(curves.sizes, targets.sizes, limit=method.shift_limit)
         shifts, outlier = found.nodes, found.outlier

@@ -73,8 +73,11 @@ def inverse_speed(first: Array, second: Array, stiffness: float) -> Array:
         typical = distance.mean(axis=(0, 1), dtype=float)
     else:
         typical = known_mean(distance, axis=(0, 1))
-        # A gap costs the same everywhere, and about as much as a match, so it attracts nothing.
-        neutral = np.nan_to_num(known_mean(distance.diagonal(), axis=1)).astype(np.float32)
+        # A gap costs the same everywhere, and about as much as a match, so it bends no path.
+        # A match is better than node against node, and worse than the best of a row.
+        best = np.concatenate([np.fmin.reduce(distance, axis=axis) for axis in (0, 1)])
+        match = (known_mean(distance.diagonal(), axis=1) + known_mean(best)) / 2
+        neutral = np.nan_to_num(match).astype(np.float32)
         np.copyto(distance, neutral, where=~np.isfinite(distance))
     distance += np.where(typical > 0, stiffness * typical, 1).astype(np.float32)
     return distance

@@ -1,16 +1,24 @@
 """Fast-marching alignment of curves to targets, and the mean reference of a group (equation 6)."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from longitract.core.arrays import Array, lengths
 from longitract.profiles.frames import fit_rotations, turned
 from longitract.profiles.marching import STIFFNESS, match_nodes
-from longitract.profiles.sampling import known_mean, ratio
+from longitract.profiles.sampling import known_mean, ratio, sample
 from longitract.profiles.tract_set import Curves
 
 # Different people's tracts differ in direction far more than in FFDD, which would drown the better
 # landmark. So the difference in size joins the difference of the vectors, with this weight.
 SIZE_WEIGHT = 3.0
+
+# Widths are shares of the tract. Anatomy slides smoothly; finer turns of the path follow noise.
+_WARP_WIDTH = 0.05
+_NOISE_WIDTH = 0.015
+# A residual this many times the median is three SD of normal ones. A lesion's flanks go with it.
+_LESION_MEDIANS = 4.5
+_LESION_MARGIN = 0.04
 
 
 def in_frame_of(curves: Curves, targets: Curves, positions: Array | None = None) -> Curves:
@@ -30,26 +38,67 @@ def in_frame_of(curves: Curves, targets: Curves, positions: Array | None = None)
 
 def warp_to(curves: Curves, targets: Curves, *, stiffness: float = STIFFNESS) -> Array:
     """The fractional node of each curve at each node of its target, (row, node)."""
-    return match_nodes(*between_people(curves, targets, stiffness), stiffness=stiffness)
+    path = match_nodes(*between_people(curves, targets, stiffness), stiffness=stiffness)
+    return _smoothed(path, _WARP_WIDTH)
 
 
 def between_people(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
-    """What the dissimilarity map compares: the targets' features, then the curves'."""
-    wanted, found = in_one_frame(curves, targets, stiffness)
-    return (wanted, found) if wanted.shape[2] == 1 else (_with_size(wanted), _with_size(found))
+    """What the dissimilarity map compares: the targets' features, then the curves'.
 
-
-def in_one_frame(curves: Curves, targets: Curves, stiffness: float) -> tuple[Array, Array]:
-    """The targets' vectors and the curves' in the same frame, or their sizes if either has no more.
-
-    Along a bend a slide looks like a turn of the head. So the frame is fitted to nodes first
-    matched by size alone, which no turn can change.
+    What a first match cannot explain becomes a gap, because a path that bent around a lesion would
+    hide it, and misplace every other metric there.
     """
-    wanted, sizes = targets.sizes[..., None], curves.sizes[..., None]
+    rough = match_sizes(curves, targets, stiffness)
+    lesion = _standing_out(sample(curves.sizes, _smoothed(rough, 2 * _WARP_WIDTH)) - targets.sizes)
     if min(curves.vectors.shape[2], targets.vectors.shape[2]) == 1:
-        return wanted, sizes
-    framed = in_frame_of(curves, targets, match_nodes(wanted, sizes, stiffness=stiffness))
-    return targets.vectors, framed.vectors
+        wanted, found = targets.sizes[..., None], curves.sizes[..., None]
+    else:
+        wanted = _with_size(targets.vectors)
+        found = _with_size(in_frame_of(curves, targets, rough).vectors)
+    return np.where(lesion[..., None], np.nan, wanted), found
+
+
+def match_sizes(curves: Curves, targets: Curves, stiffness: float) -> Array:
+    """A first match that no turn of the head can change, for fitting the frame.
+
+    A fit to unmatched nodes would take a slide along a bend for a turn.
+    """
+    return match_nodes(targets.sizes[..., None], curves.sizes[..., None], stiffness=stiffness)
+
+
+def steadiest(means: Curves, visits: Curves, owner: Array, targets: Curves) -> Curves:
+    """Each owner's mean over visits, but where the visits differ, the one nearest the target.
+
+    So a lesion at some visits does not warp the others, and no visit is favoured for its date.
+    """
+    own, mean = visits.sizes, means.sizes[owner]
+    changing = np.zeros(means.sizes.shape, bool)
+    differences = np.where(np.isclose(own, mean, atol=0), 0, own - mean)
+    np.logical_or.at(changing, owner, _standing_out(differences))
+    distance = known_mean(np.where(changing[owner], np.abs(own - targets.sizes[owner]), np.nan), 1)
+    ranked = np.lexsort((distance, owner))
+    nearest = ranked[np.searchsorted(owner[ranked], np.arange(len(means)))]
+    return Curves(
+        np.where(changing[..., None], visits.vectors[nearest], means.vectors), means.points
+    )
+
+
+def _standing_out(residuals: Array) -> Array:
+    """The nodes in and beside a stretch where residuals (row, node) far exceed their usual."""
+    known, nodes = np.isfinite(residuals), residuals.shape[1]
+    rows = np.where(known.any(axis=1, keepdims=True), residuals, 0)
+    offsets = np.nan_to_num(rows - np.nanmedian(rows, axis=1, keepdims=True))
+    sizes = np.abs(gaussian_filter1d(offsets, _NOISE_WIDTH * nodes))
+    usual = np.nanmedian(np.where(np.isnan(rows), np.nan, sizes), axis=1, keepdims=True)
+    margin = 2 * round(_LESION_MARGIN * nodes) + 1
+    return np.asarray(maximum_filter1d(sizes > _LESION_MEDIANS * usual, margin))
+
+
+def _smoothed(positions: Array, width: float) -> Array:
+    """Warps (row, node) smoothed over `width` of the tract. They stay monotone, with fixed ends."""
+    last = positions.shape[1] - 1
+    mirrored = np.pad(positions, ((0, 0), (last, last)), "reflect", reflect_type="odd")
+    return np.clip(gaussian_filter1d(mirrored, width * (last + 1))[:, last : 2 * last + 1], 0, last)
 
 
 def mean_of_others(people: Curves, members: Array) -> Curves:

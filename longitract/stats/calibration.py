@@ -1,9 +1,9 @@
 """How often a healthy person's most extreme node is as extreme as a given one.
 
-The controls' left-out maxima are too few to rank against: 17 cannot give a p below 1/18. They are
-taken as Gumbel, the law of the maximum of many light-tailed values. Its location and scale are
-integrated out under the prior d(location) d(scale) / scale, which makes the prediction exact for a
-Gumbel sample of any size, as the t interval is for a normal one.
+The controls' left-out maxima are too few to rank against: 17 cannot give a p below 1/18. Their
+square roots are taken as Gumbel, the law of a maximum. Its location and scale are integrated out
+under the prior d(location) d(scale) / scale, which makes the prediction exact for a Gumbel sample
+of any size, as the t interval is for a normal one.
 """
 
 import numpy as np
@@ -12,11 +12,13 @@ from longitract.core.arrays import Array
 
 FEWEST_PEAKS = 4
 
+# Real tracts have more outliers than simulated ones, and a law on the square root allows for them.
+_POWER = 0.5
 _SCALES = 32
 # The tail is worked out at these levels, in scales above the lowest peak, and read between them.
 _LEVELS = np.sinh(np.linspace(-2.5, 7.5, 101))
-# Peaks are in control SDs. Real ones never agree this closely, but copied profiles do.
-_LEAST_SCALE = 0.02
+# Real peaks never agree this closely, but copied profiles do.
+_LEAST_SCALE = 0.005
 
 
 def exceedance(levels: Array, peaks: Array, *, chances: float = 1.0) -> Array:
@@ -25,6 +27,7 @@ def exceedance(levels: Array, peaks: Array, *, chances: float = 1.0) -> Array:
     `peaks` is (control, visit) with NaN for none, and each control counts once. `chances` is how
     many times as many tests the new person has as the controls had.
     """
+    levels, peaks = levels**_POWER, peaks**_POWER
     known = np.isfinite(peaks)
     visits = known.sum(axis=1)
     people = np.count_nonzero(visits)

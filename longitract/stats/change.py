@@ -12,7 +12,7 @@ from longitract.profiles.frames import fit_rotations, runs_backwards, same_point
 from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed, match_nodes
 from longitract.profiles.sampling import ratio, sample
 from longitract.profiles.tract_set import Curves, TractSet
-from longitract.profiles.warping import in_one_frame
+from longitract.profiles.warping import in_frame_of, match_sizes
 from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table
 
 CHANGE_COLUMNS = (
@@ -71,7 +71,8 @@ def visit_matching(
     tract = TractSet.from_profiles([first, later])
     pair = np.array([0]), np.array([1])
     targets, moving, _, _ = _oriented(tract, *pair, tract.default_guide())
-    cost = inverse_speed(*_vectors(moving, targets, registered, stiffness), stiffness)[..., 0]
+    wanted, found = _vectors(moving, targets, registered, stiffness)
+    cost = inverse_speed(wanted, found, stiffness)[..., 0]
     source = visit_change(first, later, registered=registered, stiffness=stiffness).source_node
     return Matching(np.arange(len(first), dtype=float), source, cost)
 
@@ -193,11 +194,10 @@ def _oriented(
 def _vectors(
     moving: Curves, targets: Curves, registered: bool, stiffness: float
 ) -> tuple[Array, Array]:
-    return (
-        (targets.vectors, moving.vectors)
-        if registered
-        else in_one_frame(moving, targets, stiffness)
-    )
+    """The first visits' vectors, and the later visits' in the same frame."""
+    if not registered and moving.vectors.shape[2] > 1:
+        moving = in_frame_of(moving, targets, match_sizes(moving, targets, stiffness))
+    return targets.vectors, moving.vectors
 
 
 def _path_integral(d_j: Array, steps: Array) -> Array:
