@@ -62,3 +62,5 @@ def _show_spots(planted: Sequence[Spot], found: Sequence[Spot], console: Console
         console.say(
             row(*key, *places, f"{math.dist(truths[key], peaks[key]):.1f} mm" if both else "")
         )
+    if peaks.keys() - truths.keys():
+        console.say("A find where nothing was planted is a false alarm: p < 0.05 allows 1 in 20.")

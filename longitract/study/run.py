@@ -1,7 +1,7 @@
 """Carrying out a plan: each person's work, reused where it is finished, then the study's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from longitract.core.errors import InputError
 from longitract.core.notices import collect_warnings, warn
 from longitract.core.progress import Event, Progress, silent
 from longitract.io.staging import StrPath
+from longitract.io.visits import Visit
 from longitract.study.layout import entity
 from longitract.study.plan import Person, Plan
 from longitract.study.subject import excluded
@@ -79,7 +80,10 @@ def _compute(
     plan: Plan, people: Sequence[Person], workspace: Workspace, workers: Workers, progress: Progress
 ) -> tuple[set[str], list[dict[str, str]]]:
     """Publish each person as they finish. Returns those with no result, and what failed."""
-    tasks = [SubjectTask(one.visits, plan.measuring, strict=not plan.is_study) for one in people]
+    tasks = [
+        SubjectTask([_anchored(visit) for visit in one.visits], plan.measuring, not plan.is_study)
+        for one in people
+    ]
     task = partial(run_subject, progress=progress if workers.is_here(len(tasks)) else silent)
     lost, failures = set(), {}
     progress(Event("People", 0, len(people)))
@@ -99,3 +103,13 @@ def _compute(
             lost.add(person.subject)
         progress(Event("People", done, len(people), {"subject": person.subject}))
     return lost, [failure for index in sorted(failures) for failure in failures[index]]
+
+
+def _anchored(visit: Visit) -> Visit:
+    """A worker may have another working directory, so it gets absolute paths."""
+    return replace(
+        visit,
+        runs=tuple(run.absolute() for run in visit.runs),
+        reverse=visit.reverse and visit.reverse.absolute(),
+        fieldmap=visit.fieldmap and visit.fieldmap.absolute(),
+    )

@@ -1,0 +1,56 @@
+"""Time and memory of whole runs: python -m Testing.benchmarks.study [demo] [canon] [scale]"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from longitract.phantom.study import demo_study
+from longitract.study.demo import write_study
+from Testing.benchmarks.measure import DATA, LONGITRACT, measure, print_table
+from Testing.support import CANON_SERIES
+
+HEADER = ["Run", "Seconds", "CPU seconds", "Largest process (GB)"]
+
+
+def row(name, *command):
+    cost = measure(*command)
+    print(name, cost, file=sys.stderr, flush=True)
+    return [name, round(cost.seconds), round(cost.cpu_seconds), round(cost.peak_gb, 2)]
+
+
+def demo(folder):
+    return [row("`demo`", *LONGITRACT, "demo", folder / "demo")]
+
+
+def canon(folder):
+    scans = [DATA / "dwi" / f"{name}.nii.gz" for name in CANON_SERIES]
+    return [row("Canon series", *LONGITRACT, "run", *scans, "-o", folder / "canon")]
+
+
+def scale(folder):
+    write_study(demo_study(controls=2, athletes=1), folder / "3")
+    write_study(demo_study(controls=17, athletes=13), folder / "30")
+
+    def run(people, jobs, output):
+        return (*LONGITRACT, "run", folder / people, "-o", folder / output, "--jobs", jobs)
+
+    one_core = ("taskset", "-c", min(os.sched_getaffinity(0)))
+    rows = [
+        row("3 people, `--jobs 2`", *run("3", 2, "small")),
+        row("30 people, `--jobs 2`", *run("30", 2, "two")),
+        row("3 people, one core", *one_core, *run("3", 1, "small-one")),
+        row("30 people, one core", *one_core, *run("30", 1, "one")),
+    ]
+    for table in (folder / "one").glob("*.csv"):
+        if table.read_bytes() != (folder / "two" / table.name).read_bytes():
+            raise RuntimeError(f"{table.name} depends on --jobs")
+    return rows
+
+
+if __name__ == "__main__":
+    parts = {"demo": demo, "canon": canon, "scale": scale}
+    with tempfile.TemporaryDirectory() as scratch:
+        measure(*LONGITRACT, "--help")
+        chosen = [parts[name] for name in sys.argv[1:] or parts]
+        print_table(HEADER, [line for part in chosen for line in part(Path(scratch))])
