@@ -54,6 +54,9 @@ def tracts(
     ] = True,
     clean: Annotated[bool, typer.Option(help="Drop stray fibres.")] = True,
     loosen: Annotated[bool, typer.Option(help="Retry a sparse tract with looser rules.")] = True,
+    preprocess: Annotated[
+        bool, typer.Option(help="Correct motion and eddy currents first, as run does.")
+    ] = False,
     fix_gradients: FixGradientsOption = False,
     bval: BvalOption = None,
     bvec: BvecOption = None,
@@ -85,6 +88,7 @@ def tracts(
             search=Search(rules, fibres=fibres, clean=clean, loosen=loosen),
             bval=bval,
             bvec=bvec,
+            preprocess=preprocess,
             fix_gradients=fix_gradients,
             progress=console.progress,
         )

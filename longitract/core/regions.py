@@ -35,7 +35,7 @@ class Box:
 
     def contains(self, points: Array) -> Array:
         """Which points (n, 3) are inside."""
-        return (np.abs(_to_unit(self.unit_to_world, points)) <= 1).all(axis=0)
+        return np.abs(_to_unit(self.unit_to_world, points)).max(axis=0) <= 1
 
     def passage(self, starts: Array, stops: Array) -> tuple[Array, Array]:
         """The stretch of each segment that is inside."""

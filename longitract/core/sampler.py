@@ -47,9 +47,12 @@ class Sampler:
         """Values (channel, n) at RAS points (3, n); NaN outside and where no voxel has one."""
         return self.with_support(points)[0]
 
-    def with_support(self, points: Array) -> tuple[Array, Array]:
-        """The values, and the share (n,) of each one's weight that known voxels supplied."""
-        sums = self._sums(self._table, points, reach=0.5)
+    def with_support(self, points: Array, *, reach: float = 0.5) -> tuple[Array, Array]:
+        """The values, and the share (n,) of each one's weight that known voxels supplied.
+
+        The image ends `reach` voxels beyond the centres of its outermost ones.
+        """
+        sums = self._sums(self._table, points, reach=reach)
         support = sums[-1]
         return sums[:-1] / np.where(support > 0, support, np.float32(np.nan)), support
 

@@ -30,8 +30,8 @@ def profile_bundle(
     """
     sections = cut_sections(bundle, nodes=nodes, oriented=oriented)
     if directions is not None:
-        sections = with_tangents(sections, sample_directions(directions, sections.positions))
-    return measure_flux(sections, sample_scalars(scalars, sections.positions))
+        sections = _with_tangents(sections, _sample_directions(directions, sections.positions))
+    return measure_flux(sections, _sample_scalars(scalars, sections.positions))
 
 
 def measure_flux(sections: Sections, values: Mapping[str, Array]) -> Profile:
@@ -60,14 +60,14 @@ def measure_flux(sections: Sections, values: Mapping[str, Array]) -> Profile:
     )
 
 
-def with_tangents(sections: Sections, axes: Array) -> Sections:
+def _with_tangents(sections: Sections, axes: Array) -> Sections:
     """The crossings that have an axis (3, crossing), each pointed through its plane as tangent."""
     forward = np.einsum("in,ni->n", axes, sections.normals[sections.node]) >= 0
     turned = replace(sections, tangents=np.where(forward, axes, -axes))
-    return turned.only(np.isfinite(axes).all(axis=0))
+    return turned.only(np.isfinite(axes[0]))
 
 
-def sample_scalars(scalars: Mapping[str, Image], positions: Array) -> dict[str, Array]:
+def _sample_scalars(scalars: Mapping[str, Image], positions: Array) -> dict[str, Array]:
     """Each scalar at positions (3, n). Images with the same voxels are sampled in one pass."""
     values: dict[str, Array] = {}
     known = {name: np.isfinite(image.data) for name, image in scalars.items()}
@@ -85,7 +85,7 @@ def sample_scalars(scalars: Mapping[str, Image], positions: Array) -> dict[str, 
     return {name: values[name] for name in scalars}
 
 
-def sample_directions(directions: Image, positions: Array) -> Array:
+def _sample_directions(directions: Image, positions: Array) -> Array:
     """Unit axes (3, n) at positions (3, n), from an image of directions or of tensors."""
     data = directions.data
     if data.shape[3] == 3:

@@ -49,7 +49,7 @@ class Sections:
 
     def only(self, chosen: Array) -> Sections:
         """The same nodes with the flagged crossings."""
-        positions, tangents = self.positions[:, chosen], self.tangents[:, chosen]
+        positions, tangents = self.positions.compress(chosen, 1), self.tangents.compress(chosen, 1)
         return replace(self, node=self.node[chosen], positions=positions, tangents=tangents)
 
 

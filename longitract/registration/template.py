@@ -98,7 +98,7 @@ def map_to_template(
     if mapping.doubt:
         warn(
             f"{fa.name}: the mapping to the MNI template is doubtful: {mapping.doubt}. Look at "
-            "the result, and check that the scan shows a whole, unmirrored human brain."
+            "the result, and check that the scan shows most of a human brain."
         )
     return mapping
 

@@ -80,7 +80,7 @@ class Match:
     """Compares a moving image's channels with fixed values, up to a gain and offset in each."""
 
     def __init__(self, moving: Image) -> None:
-        slopes = np.nan_to_num(np.stack(np.gradient(moving.data, axis=(0, 1, 2)), axis=-1))
+        slopes = np.nan_to_num(np.stack([np.gradient(moving.data, axis=n) for n in range(3)], -1))
         to_world = np.linalg.inv(moving.affine[:3, :3]).astype(np.float32)
         slopes = (slopes.reshape(-1, 3) @ to_world).reshape(*moving.data.shape[:3], -1)
         self._sampler = Sampler(Image(np.concatenate([moving.data, slopes], -1), moving.affine))

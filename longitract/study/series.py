@@ -167,7 +167,7 @@ class Series:
             n: self.regions(d) if isinstance(d, Recipe) else d for n, d in definitions.items()
         }
         mapped = any(isinstance(one, Recipe) for one in definitions.values())
-        results = {}
+        results: dict[str, SeriesTract] = {}
         for name, tract in placed.items():
             self.progress(Event("Measuring tracts", len(results), len(placed), {"tract": name}))
             recipe = definitions[name]

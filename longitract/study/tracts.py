@@ -60,6 +60,7 @@ def find_tracts(
     search: Search = SAVED_SEARCH,
     bval: StrPath | None = None,
     bvec: StrPath | None = None,
+    preprocess: bool = False,
     fix_gradients: bool = False,
     progress: Progress = silent,
 ) -> dict[str, Any]:
@@ -78,17 +79,18 @@ def find_tracts(
         recipes = [] if drawn.required and not tracts else choose_tracts(tracts)
         scan = read_dwi(dwi, bval=bval, bvec=bvec)
         visit = prepare_visit(
-            scan, preprocess=False, fix_gradients=fix_gradients, progress=progress
+            scan, preprocess=preprocess, fix_gradients=fix_gradients, progress=progress
         )
         series = Series([visit.tensors], [Rigid()], progress=progress)
-        wanted = {recipe.name: recipe for recipe in recipes} or {name: TractRegions()}
+        wanted = tract_definitions(recipes or {name: TractRegions()})
         found = series.measure(wanted, search=search, drawn=drawn)
         mapping = series.mapping
         for tract in found.values():
             if (quality := tract.visits[0].quality).verdict != "good":
                 warn(f"{dwi}: {tract.name} is {quality.verdict}: {quality.reason}.")
 
-    parameters = {"tracts": list(wanted), **rois, "format": file_format, **asdict(search)}
+    options = {"format": file_format, "preprocess": preprocess, "fix_gradients": fix_gradients}
+    parameters = {"tracts": list(wanted), **rois, **options, **asdict(search)}
     inputs = [*source_files(dwi), *(path for paths in rois.values() for path in paths)]
     stale = _earlier_files(Path(output), found)
     with staged_folder(output, inputs=inputs) as stage:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,20 +13,28 @@ from longitract.core.profile import Profile
 from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
 from longitract.diffusion.tensor import Tensors
-from longitract.profiles.flux import measure_flux, with_tangents
+from longitract.profiles.flux import measure_flux
 from longitract.profiles.sections import Sections
 from longitract.registration.warp import Warp
 from longitract.tracts.quality import LEAST_COVERAGE
-from longitract.tracts.tracking import LEAST_SUPPORT, principal_direction
+from longitract.tracts.tracking import LEAST_SUPPORT, deflection, principal_direction
+
+# Steps of the power method from a fibre's tangent. They reach the principal direction where one
+# stands out, and stay near the fibre where two eigenvalues tie and noise would pick between them.
+_POWER_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """One visit at every crossing: whether it has data, its scalars and its own direction."""
+    """One visit at every crossing: whether it has data, its scalars and its own direction.
+
+    `cosines` are between its principal direction and the fibre.
+    """
 
     known: Array
     scalars: dict[str, Array]
     directions: Array
+    cosines: Array
 
 
 class VisitReader:
@@ -48,11 +56,15 @@ class VisitReader:
             positions = self._to_visit.forward(positions.T).T
             # Distortion moves voxels but leaves the directions measured in them alone.
             rotation = Rigid(self._to_visit.affine).rotation.astype(np.float32)
-        values, support = self._sampler.with_support(positions)
+        # Past the centre of the last slice, a value would come from one side only.
+        values, support = self._sampler.with_support(positions, reach=0)
         tangents = np.einsum("ij,jn->in", rotation, sections.tangents)
-        directions = np.einsum("ji,jn->in", rotation, principal_direction(values[:6], tangents))
+        cosines = np.einsum("in,in->n", principal_direction(values[:6], tangents), tangents)
+        for _ in range(_POWER_STEPS):
+            tangents = deflection(values[:6], tangents)
+        directions = np.einsum("ji,jn->in", rotation, tangents)
         scalars = dict(zip(self._names, values[6:], strict=True))
-        return Reading(support >= LEAST_SUPPORT, scalars, directions)
+        return Reading(support >= LEAST_SUPPORT, scalars, directions, cosines)
 
 
 def measure_visits(
@@ -70,10 +82,8 @@ def measure_visits(
     results = []
     for reading, coverage, cover in zip(readings, coverages, covers, strict=True):
         used = shared & cover
-        kept, directions = sections.only(used), reading.directions[:, used]
-        cosines = np.abs(np.einsum("in,in->n", directions, kept.tangents))
-        if own_directions:
-            kept = with_tangents(kept, directions)
+        tangents = reading.directions if own_directions else sections.tangents
+        kept, cosines = replace(sections, tangents=tangents).only(used), reading.cosines[used]
         scalars = {name: values[used] for name, values in reading.scalars.items()}
         agreement = float(cosines.mean()) if len(cosines) else 1.0
         results.append((measure_flux(kept, scalars), coverage, agreement))

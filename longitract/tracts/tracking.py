@@ -125,7 +125,7 @@ class Tracker:
             direction = principal_direction(tensors, heading)
             if rules.deflect:
                 kept = inertia[walker]
-                direction = np.where(np.isnan(kept), direction, _deflection(tensors, heading, kept))
+                direction = np.where(np.isnan(kept), direction, deflection(tensors, heading, kept))
             going = (_anisotropy(tensors) > rules.min_fa) & (_dot(direction, heading) > straightest)
             if not going.all():
                 walker = walker[going]
@@ -180,11 +180,11 @@ def principal_direction(tensors: Array, heading: Array) -> Array:
     return direction / np.sqrt(_dot(direction, direction) + 1e-30)
 
 
-def _deflection(tensors: Array, heading: Array, inertia: Array) -> Array:
+def deflection(tensors: Array, heading: Array, inertia: Array | float = 0.0) -> Array:
     """The direction of D applied to the heading, mixed with the share `inertia` of the heading."""
     bent = np.einsum("ijn,jn->in", tensors[_MATRIX], heading)
     mixed = bent * ((1 - inertia) / np.sqrt(_dot(bent, bent) + 1e-30)) + inertia * heading
-    return mixed / np.sqrt(_dot(mixed, mixed))
+    return mixed / np.sqrt(_dot(mixed, mixed) + 1e-30)
 
 
 def _dot(first: Array, second: Array) -> Array:
