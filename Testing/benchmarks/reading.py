@@ -1,6 +1,6 @@
 """Reading and writing a large scan and a large node table, beside nibabel and pandas.
 
-python -m Testing.benchmarks.reading [--volumes 288] [--subjects 1000]
+python -m Testing.benchmarks.reading [--volumes 288] [--subjects 1000] [--no-peers]
 """
 
 import argparse
@@ -85,6 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--volumes", type=int, default=288)
     parser.add_argument("--subjects", type=int, default=1000)
+    parser.add_argument("--no-peers", action="store_true")
     options = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
@@ -94,7 +95,7 @@ def main():
             "table": make_table(folder, options.subjects),
         }
         for kind, source in sources.items():
-            for name, (read, write) in PROGRAMS[kind].items():
+            for name, (read, write) in list(PROGRAMS[kind].items())[: 1 if options.no_peers else 2]:
                 code = TIMED.format(read=read, write=write)
                 cost = measure(
                     sys.executable, "-c", code, source, folder / f"copy-{source.name}", log

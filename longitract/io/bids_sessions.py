@@ -103,7 +103,7 @@ def _meant_for(runs: Sequence[Path], candidates: Sequence[Path]) -> list[Path]:
     sidecars = {file: read_sidecar(file) for file in candidates}
     sources = {name for run in runs for name in _texts(read_sidecar(run).get("B0FieldSource"))}
     stems = {split_name(run)[0] for run in runs}
-    identified, intended, named, unassigned = [], [], [], []
+    identified, intended, named, unassigned = (list[Path]() for _ in range(4))
     for file, sidecar in sidecars.items():
         names, targets = (
             _texts(sidecar.get("B0FieldIdentifier")),
