@@ -123,7 +123,7 @@ def find_head(scan: Scan, mask: Image | None, *, weighted: bool) -> Head:
     contrasts = [np.ascontiguousarray(image.data.T, np.float32) for image in images]
     known: Array | None = None
     if not all(np.isfinite(contrast).all() for contrast in contrasts):
-        known = np.isfinite(contrasts).all(axis=0)
+        known = np.asarray(np.isfinite(contrasts).all(axis=0))
         contrasts = [np.where(known, contrast, np.float32(0)) for contrast in contrasts]
     region, axes = _foreground(contrasts[-1], grid)
     if not region.any():

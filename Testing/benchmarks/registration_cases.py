@@ -1,0 +1,81 @@
+"""Scans with known poses, and the FA correlation that judges real ones."""
+
+from dataclasses import replace
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from longitract.core.arrays import apply_affine
+from longitract.core.image import Image
+from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.tensor import fit_tensors
+from longitract.phantom import poses
+
+# One person's brain at 1 mm, from Debian's mricron-data.
+COLIN = Path("/usr/share/mricron/templates/ch2bet.nii.gz")
+CANON_SERIES = [f"canon-{year}/{scan}" for year in (2020, 2021) for scan in ("ortho", "headturn")]
+CENTRE = np.array([0.0, -18.0, 15.0])
+FIELD_MM = (192, 224, 176)
+LESION_OFFSET_MM = (25, 10, 15)
+# In units of the brain's mean intensity.
+NOISE, LESION_INTENSITY = 0.04, 1.8
+
+
+def known_series(head, rng, *, count=3, voxel_mm=2.0, order=3):
+    """The true poses, the clean scans, and the same with shading and a lesion in the last."""
+    grid = poses.slab(CENTRE, FIELD_MM, [voxel_mm] * 3)
+    truth = [
+        poses.random_pose(rng, rng.uniform(3, 12), rng.uniform(2, 10), CENTRE) for _ in range(count)
+    ]
+    exact = [poses.scan_in_pose(head, pose, grid, order=order) for pose in truth]
+    level = _level(head)
+    clean = [poses.with_noise(scan, rng, NOISE * level) for scan in exact]
+    exact[-1] = _lesioned(exact[-1], truth[-1], level)
+    spoiled = [poses.with_noise(poses.with_shading(s, rng), rng, NOISE * level) for s in exact]
+    return truth, clean, spoiled
+
+
+def awkward_scan(head, rng, *, finest_mm=2.0):
+    """A pose of up to 45 degrees and 100 mm, and a scan of it with a random protocol and faults."""
+    degrees, shift_mm = np.array([45, 100]) * rng.uniform(size=2) ** (1 / 3)
+    pose = poses.random_pose(rng, degrees, shift_mm, CENTRE)
+    in_plane = finest_mm * rng.choice([1, 1.25, 1.5])
+    spacing = (in_plane, in_plane, in_plane * rng.choice([1, 1, 2]))
+    thickness = rng.choice([170, 120, 60])
+    centre = pose.apply(CENTRE) + rng.uniform(-1, 1, 3) * (10, 10, 25)
+    grid = poses.slab(centre, (220, 220, thickness), spacing, rng.uniform(-20, 20, 3))
+    scan, level = poses.scan_in_pose(head, pose, grid, order=0), _level(head)
+    if rng.uniform() < 0.5:
+        scan = _lesioned(scan, pose, level)
+    scan = poses.with_noise(poses.with_shading(scan, rng), rng, NOISE * level)
+    return pose, replace(scan, data=scan.data * np.float32(10 ** rng.uniform(-1, 1)))
+
+
+def inner_fa(scan):
+    """A scan's FA, and its brain mask eroded by two voxels."""
+    mask = brain_mask(scan)
+    inner = ndimage.binary_erosion(mask.data, iterations=2)
+    return fit_tensors(scan, mask).fa, Image(inner, scan.affine)
+
+
+def fa_correlation(maps, transforms):
+    """The mean over ordered pairs of `inner_fa` maps, inside both masks."""
+    correlations = []
+    for i, j in permutations(range(len(maps)), 2):
+        (fa, inner), (other_fa, other_inner) = maps[i], maps[j]
+        points = apply_affine(transforms[i][j] @ fa.affine, np.argwhere(inner.data))
+        own, other = fa.data[inner.data], other_fa.sample(points)
+        both = other_inner.nearest(points) & np.isfinite(own + other)
+        correlations.append(np.corrcoef(own[both], other[both])[0, 1])
+    return float(np.mean(correlations))
+
+
+def _level(head):
+    return float(head.data[head.data > 0].mean())
+
+
+def _lesioned(scan, pose, level):
+    centre = pose.apply(CENTRE + LESION_OFFSET_MM)
+    return poses.with_lesion(scan, centre, 36, LESION_INTENSITY * level)
