@@ -7,7 +7,7 @@ from FFDDProfilesLib import section
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.results import Results
 from FFDDProfilesLib.section import Section, fillBox, setNeeds
-from longitract.slicerui.job import Job, State
+from longitract.slicerui.job import Job
 from longitract.slicerui.widgets import set_ready
 
 TABLE_FILES = "Tables (*.csv *.tsv *.txt);;All files (*)"
@@ -100,11 +100,11 @@ class GroupSection(Section):
         self.logic.setSettings(control=self.ui.controlBox.itemText(row))
 
     def _followToResults(self, job: Job) -> None:
-        def openResults(ended: Job) -> None:
-            if ended.state is State.DONE and Results(self.state).tracts:
+        def openResults(result: None) -> None:
+            if Results(self.state).tracts:
                 self.ui.resultsSection.collapsed = False
 
-        job.on_end(openResults)
+        job.on_done(openResults)
         self.follow(job)
 
 

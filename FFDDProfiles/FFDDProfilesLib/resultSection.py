@@ -16,7 +16,6 @@ from FFDDProfilesLib.stretches import Stretch, listStretches
 from FFDDProfilesLib.views import Views
 from FFDDProfilesLib.watcher import watcher
 from longitract.io.names import safe_name
-from longitract.slicerui.job import Job
 from longitract.slicerui.widgets import set_ready
 
 CAUTION_STYLE = "QLabel { background: #fdf0c8; color: #202020; padding: 6px; }"
@@ -87,17 +86,16 @@ class ResultSection(Section):
     def onAlignment(self) -> None:
         key = _pictureKey(self.logic.views())
 
-        def showPicture(job: Job) -> None:
-            if job.result is not None:
-                pixels = qt.QPixmap(str(job.result))
-                self.picture.setPixmap(pixels)
-                self.picture.setFixedSize(pixels.width(), pixels.height())
-                job.result.unlink()
-                self._pictured = key
-                self.picture.show()
+        def showPicture(path: Path) -> None:
+            pixels = qt.QPixmap(str(path))
+            path.unlink()
+            self.picture.setPixmap(pixels)
+            self.picture.setFixedSize(pixels.width(), pixels.height())
+            self._pictured = key
+            self.picture.show()
 
         job = self.logic.startAlignment(Path(slicer.app.temporaryPath, f"{uuid.uuid4().hex}.png"))
-        job.on_end(showPicture)
+        job.on_done(showPicture)
         self.follow(job)
 
     def onExport(self) -> None:

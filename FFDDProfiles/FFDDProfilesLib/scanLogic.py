@@ -17,7 +17,7 @@ from longitract.io.staging import StrPath
 from longitract.slicerui.demo import Demo, add_demo
 from longitract.slicerui.job import Job
 from longitract.slicerui.parameters import put_in_folder, refer, referenced, remember
-from longitract.slicerui.volumes import add_image_node, add_node, grid_of_node
+from longitract.slicerui.volumes import add_image_node, add_node, grid_of_node, show_volumes
 
 
 class ScanLogic(LogicBase):
@@ -69,12 +69,13 @@ class ScanLogic(LogicBase):
         """Show a visit's colour FA, or else its scan, in the slice views, and return that node."""
         maps = referenced(self._state.node, "ColourFA")
         node = (maps if len(maps) == len(self.visits()) else self.visits())[number]
-        slicer.util.setSliceViewerLayers(background=node, foreground=None)
+        show_volumes(node)
         return node
 
     def _useNew(self, nodes: list[Any]) -> None:
         self.setVisits(nodes)
-        slicer.util.setSliceViewerLayers(background=nodes[0], foreground=None, fit=True)
+        show_volumes(nodes[0])
+        slicer.app.applicationLogic().FitSliceToAll()
 
     def _startOnScans(
         self, request: dict[str, Any], apply: Callable[[Any], Any], inputs: Iterable[Any] = ()
@@ -112,6 +113,7 @@ class ScanLogic(LogicBase):
             put_in_folder(node, RESULT_FOLDER)
         refer(state.node, "ColourFA", nodes)
         remember(state.node, "colourFaScans", signature)
-        slicer.util.setSliceViewerLayers(background=nodes[0], foreground=None, fit=True)
+        show_volumes(nodes[0])
+        slicer.app.applicationLogic().FitSliceToAll()
         grid = grid_of_node(nodes[0])
         screen.lookAt(apply_affine(grid.affine, np.argwhere(images[0].data.any(axis=3))), axis=1)

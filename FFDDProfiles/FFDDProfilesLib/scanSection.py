@@ -5,7 +5,6 @@ from typing import Any
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.section import Section, askToOpenSeveral, fillList, setNeeds
 from FFDDProfilesLib.watcher import watcher
-from longitract.slicerui.job import Job, State
 from longitract.slicerui.widgets import set_ready
 
 SCAN_FILES = "Diffusion scans (*.nii *.nii.gz *.nrrd *.nhdr);;All files (*)"
@@ -95,11 +94,10 @@ class ComputeSection(Section):
 
     def onCompute(self) -> None:
         job = self.logic.startCompute()
-        job.on_end(self._openResults)
+        job.on_done(self._openResults)
         self.follow(job)
 
-    def _openResults(self, job: Job) -> None:
-        if job.state is State.DONE:
-            self.ui.scansSection.collapsed = True
-            self.ui.tractsSection.collapsed = True
-            self.ui.resultsSection.collapsed = False
+    def _openResults(self, table: Any) -> None:
+        self.ui.scansSection.collapsed = True
+        self.ui.tractsSection.collapsed = True
+        self.ui.resultsSection.collapsed = False

@@ -13,7 +13,7 @@ from FFDDProfilesLib.colouring import Course
 from FFDDProfilesLib.results import RESULT_FOLDER, TABLE_NAMES, Results
 from FFDDProfilesLib.state import State
 from FFDDProfilesLib.visits import frameOf
-from longitract.core.arrays import apply_affine, lengths
+from longitract.core.arrays import Array, apply_affine, lengths
 from longitract.core.bundle import Bundle
 from longitract.io.polydata import to_polydata
 from longitract.slicerui import bundles, plots

@@ -43,4 +43,14 @@ def start_scene(temporary):
         logic.SetMRMLApplicationLogic(application)
         application.SetModuleLogic(name, logic)
         logic.SetMRMLScene(scene)
+    scene.AddObserver(scene.NodeAboutToBeRemovedEvent, _remove_hierarchy_item)
     return application, logics
+
+
+@vtk.calldata_type(vtk.VTK_OBJECT)
+def _remove_hierarchy_item(scene, event, node):
+    """In the application, qSlicerSubjectHierarchyPluginLogic does this."""
+    if not scene.IsClosing() and not node.IsA("vtkMRMLSubjectHierarchyNode"):
+        tree = scene.GetSubjectHierarchyNode()
+        if item := tree.GetItemByDataNode(node):
+            tree.RemoveItem(item, False, False)

@@ -190,7 +190,7 @@ def test_rois_and_bundles_on_scans_under_transforms(host, tmp_path):
     logic.addTract("nowhere")
     add_ball(np.array([0, 0, 300.0]), "seed")
     line = np.array([demo_course("CST_R", share) for share in np.linspace(0.2, 0.9, 60)])
-    few = Bundle.from_fibres([line + [shift, 0, 0] for shift in np.linspace(-2, 2, 7)])
+    few = Bundle.from_fibres([line + np.array([shift, 0, 0]) for shift in np.linspace(-2, 2, 7)])
     logic.addBundleTract(model_of(few.transformed(MOTION.matrix), "few"))
     write_bundle(few, tmp_path / "file.tck")
     logic.startLoadBundle(tmp_path / "file.tck").wait()
