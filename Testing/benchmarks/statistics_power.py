@@ -10,7 +10,7 @@ from longitract.profiles.group_alignment import Method
 from Testing.benchmarks.measure import print_table
 from Testing.stats.simulations import QUIET, REALISTIC, plant
 
-SEEDS = range(200_000, 200_012)
+SEEDS = range(200_000, 200_008)
 METHODS = {
     "None": Method("none"),
     **{f"fmm {stiffness:g}": Method("fmm", stiffness) for stiffness in (0.05, 0.3, 1, 3, 10)},

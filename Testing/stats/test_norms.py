@@ -110,6 +110,16 @@ def test_change_against_the_controls_is_the_persons_own_change(truth, analysis):
     assert rows["value"].to_numpy() == pytest.approx(expected)
 
 
+def test_a_healthy_visits_score_does_not_depend_on_a_later_lesion(truth, analysis):
+    first = f"subjectID == '{CASE}' and sessionID == 'ses-1'"
+    alone = score_against_norm(
+        truth.query(first), analysis.norm, metrics=METRICS, settings={"nodes": 100}
+    )
+    for column in ("z", "p_fwe"):
+        followed = analysis.anomalies.query(first)[column].to_numpy()
+        assert followed == pytest.approx(alone.anomalies[column].to_numpy(), abs=1e-3)
+
+
 def test_a_saved_norm_names_nobody_and_scores_a_person_alone_as_the_study_did(
     truth, analysis, tmp_path
 ):

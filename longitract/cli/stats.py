@@ -124,6 +124,6 @@ def _findings(analysis: "Analysis") -> Iterator[str]:
         for row in flagged.head(_MOST_LINES).itertuples():
             scan = f"{row.subjectID} {row.sessionID}".strip()
             yield (
-                f"  {scan}: {row.tractID} {row.metric} ({row.kind}), z = {row.peak_z:.1f} "
+                f"  {scan}: {row.tractID} {row.metric} ({row.kind}), {row.peak_z:+.1f} SD "
                 f"at node {row.peak_source_node:.0f}"
             )

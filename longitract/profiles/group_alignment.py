@@ -30,6 +30,7 @@ class Alignment:
 
     `start` is the same before alignment. `backwards` scans were reversed; `suspect` ones look
     reversed but were left. `shifts` (in reference nodes) and `outlier` belong to the shift method.
+    Scans with the same `node_set` are one person's visits measured at the same points.
     """
 
     tract: TractSet
@@ -40,6 +41,7 @@ class Alignment:
     suspect: Array
     shifts: Array
     outlier: Array
+    node_set: Array
 
     def values(self, column: str) -> Array:
         """A column on the aligned nodes, in each scan's own space; NaN if the table lacks it."""
@@ -50,6 +52,12 @@ class Alignment:
             values[self.backwards] *= -1
         return values
 
+    def change(self, column: str, earlier: Array) -> Array:
+        """Each scan minus the scan `earlier`. If they share their nodes, both are read alike."""
+        shared = (self.node_set == self.node_set[earlier])[:, None]
+        source = np.where(shared, self.source, self.source[earlier])
+        return self.values(column) - sample(self.tract.columns[column][earlier], source)
+
 
 def align_tract(
     tract: TractSet,
@@ -59,11 +67,13 @@ def align_tract(
     guide: str,
     members: Array | None = None,
     reference: Reference | None = None,
+    each_alone: bool = False,
 ) -> Alignment:
     """Align to `reference`, or to the mean of the people flagged as `members` (by default all).
 
     Each person counts once in that mean, and is aligned to the mean of the others. Visits that
-    share their nodes share one alignment, so it cannot touch the change between them.
+    share their nodes share one alignment, so it cannot touch the change between them, unless
+    `each_alone`: then no scan's alignment depends on its person's other visits.
     """
     raw = tract.curves(guide)
     members = np.ones(person.max() + 1, bool) if members is None else members
@@ -75,7 +85,8 @@ def align_tract(
     start = _start_positions(tract, method, nodes, reference, counted)
     start = np.where(backwards[:, None], tract.counts[:, None] - 1 - start, start)
 
-    unit = _shared_nodes(raw, person)
+    node_set = _shared_nodes(raw, person)
+    unit = np.arange(len(person)) if each_alone else node_set
     owner = person[np.unique(unit, return_index=True)[1]]
     scans = raw.at(start, backwards)
     curves = scans.mean_by(unit, len(owner))
@@ -99,7 +110,7 @@ def align_tract(
     source = _within(source, tract)
     suspect = looks_reversed & ~backwards
     return Alignment(
-        tract, reference, start, source, backwards, suspect, shifts[unit], outlier[unit]
+        tract, reference, start, source, backwards, suspect, shifts[unit], outlier[unit], node_set
     )
 
 

@@ -20,7 +20,7 @@ from longitract.report.style import (
     series_colours,
 )
 
-_COLUMNS = 3
+_COLUMNS = 4
 # Diffusivity in mm²/s is below this; other tools' tables may hold it in µm²/ms, near 1.
 _LARGEST_MM2_PER_S = 0.01
 
@@ -97,20 +97,22 @@ def tract_panels(
 ) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
     """A figure with a titled panel for each tract, and that tract's rows."""
     tracts = list(rows.groupby("tractID", sort=False))
-    columns = max(1, min(len(tracts), _COLUMNS))
-    count = max(1, -(-len(tracts) // columns))
+    count = max(1, -(-len(tracts) // _COLUMNS))
+    columns = max(1, -(-len(tracts) // count))
     figure, axes = new_figure(count, columns, row_inches=1.9 + 1.2 / count, **shared_axes)
     # Fixed margins, because solving the layout of many panels takes longer than drawing them.
     figure.set_layout_engine(None)
     inch = 1 / figure.get_figheight()
     margins = {"left": 0.1, "right": 0.98, "bottom": 0.85 * inch, "top": 1 - 0.6 * inch}
-    figure.subplots_adjust(**margins, wspace=0.28, hspace=0.5)
+    figure.subplots_adjust(**margins, wspace=0.34, hspace=0.5)
     figure.suptitle(literal(title), size=11, y=1 - 0.08 * inch)
     for unused in axes.flat[len(tracts) :]:
         unused.set_visible(False)
     for panel, (name, _) in zip(axes.flat, tracts, strict=False):
         panel.set_title(literal(name), size=9, y=1)
         panel.locator_params(nbins=5)
+        panel.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+        panel.yaxis.offsetText.set(size=7, horizontalalignment="right")
     return figure, [(panel, tract) for panel, (_, tract) in zip(axes.flat, tracts, strict=False)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,10 @@ class Scorer:
         if scans.visit.any():
             first = scans.first_with(tract.present)
             later = ((first >= 0) & (first < np.arange(len(scans))))[:, None]
-            levels = kinds[LEVEL].items()
-            kinds[CHANGE] = {m: np.where(later, v - v[first], np.nan) for m, v in levels}
+            kinds[CHANGE] = {
+                metric: np.where(later, alignment.change(metric, first), np.nan)
+                for metric in self._metrics
+            }
         expected = {}
         for kind, values in kinds.items():
             if self._given is None:
@@ -102,10 +105,11 @@ class Scorer:
 
     def _align(self, tract: TractSet, known: TractNorm | None) -> Alignment:
         person, controls = self._table.scans.person, self._design.controls
+        align = partial(align_tract, tract, person, self._method, each_alone=True)
         if known is None:
             members = controls if (controls[person] & tract.present).any() else None
             guide = tract.default_guide(self._metrics)
-            return align_tract(tract, person, self._method, guide=guide, members=members)
+            return align(guide=guide, members=members)
         guide, nodes = known.reference.guide, len(known.reference.vectors)
         if guide not in tract.columns:
             if self._method.name != "none":
@@ -116,7 +120,7 @@ class Scorer:
             guide = tract.default_guide(self._metrics)
         if self._method.name != "shift" and tract.counts.max() != nodes:
             warn(f"{tract.name}: has {tract.counts.max()} nodes, resampled to the norm's {nodes}.")
-        return align_tract(tract, person, self._method, guide=guide, reference=known.reference)
+        return align(guide=guide, reference=known.reference)
 
 
 def warn_about_norm(norm: Norm, tracts: Sequence[str], settings: Mapping[str, Any]) -> None:
