@@ -9,6 +9,8 @@ from longitract.core.arrays import Array, unit
 
 # A pivot this small beside its diagonal entry is float32 rounding, not information.
 _SINGULAR = 1e-6
+_REPEATED = 1e-5
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 def solve_positive(normal: Array, right: Array) -> Array:
@@ -42,7 +44,7 @@ def eigenvalues(components: Array) -> Array:
 
 
 def eigenvector(components: Array, eigenvalue: Array) -> Array:
-    """The unit eigenvector (n, 3) of each tensor (n, 6) for its eigenvalue; x if isotropic."""
+    """The unit eigenvector (n, 3) of each tensor (n, 6) for its largest eigenvalue."""
     xx, xy, xz, yy, yz, zz = np.array(components.T, np.float64, order="C")
     xx, yy, zz = xx - eigenvalue, yy - eigenvalue, zz - eigenvalue
     # Every column of the adjugate of D - λI lies along the eigenvector: take the longest.
@@ -51,5 +53,8 @@ def eigenvector(components: Array, eigenvalue: Array) -> Array:
     best = np.abs(diagonal).argmax(axis=0)
     rows = ((diagonal[0], a_xy, a_xz), (a_xy, diagonal[1], a_yz), (a_xz, a_yz, diagonal[2]))
     vectors = unit(np.stack([np.choose(best, row) for row in rows], axis=1))
-    vectors[~vectors.any(axis=1), 0] = 1
+    # The adjugate vanishes when the eigenvalue is repeated: leave those few to LAPACK.
+    repeated = np.abs(diagonal).max(axis=0) <= _REPEATED * (xx + yy + zz) ** 2
+    if repeated.any():
+        vectors[repeated] = np.linalg.eigh(components[repeated][:, _SYMMETRIC])[1][..., 2]
     return vectors

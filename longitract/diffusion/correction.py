@@ -7,6 +7,7 @@ from longitract.core.errors import InputError
 from longitract.core.progress import Progress, silent
 from longitract.core.scan import DiffusionScan
 from longitract.diffusion.mask import brain_mask
+from longitract.diffusion.morphology import dilate
 from longitract.diffusion.motion import MotionEstimator
 from longitract.diffusion.poses import Motion
 from longitract.diffusion.quality import Dropout, find_dropouts, slice_axis
@@ -15,13 +16,15 @@ from longitract.diffusion.unwarp import bridge_slices, unwarp_volume
 # A pose cannot be measured on a thinner piece of brain.
 _THINNEST_MM = 15.0
 _FEWEST_SLICES = 5
+_SURROUND_MM = 9.0
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """A scan's motion and dropouts, with the brain mask they were measured in."""
+    """A scan's motion and dropouts, with the brain mask and, as `head`, its surroundings."""
 
     mask: Array
+    head: Array
     motion: Motion
     dropouts: list[Dropout]
     slice_axis: int
@@ -37,6 +40,7 @@ class Correction:
         return unwarp_volume(
             scan.data[..., index],
             self.motion.voxel_maps[index],
+            self.head,
             shift=shift,
             phase_axis=self.motion.phase_axis,
             lost=self.lost_slices(index),
@@ -53,13 +57,14 @@ def estimate_correction(scan: DiffusionScan, *, progress: Progress = silent) -> 
             f"{scan.name}: shows only {' x '.join(map(str, extent))} voxels of brain, too few to "
             "measure motion on. Use the whole scan, or skip correction (--no-preprocess)."
         )
+    head = dilate(mask, _SURROUND_MM, scan.grid.spacing)
     estimator = MotionEstimator(scan, mask, scan.acquisition.phase_axis)
     motion = estimator.estimate(progress)
     axis = slice_axis(scan.grid.spacing, motion.phase_axis)
-    first = Correction(mask, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)
+    first = Correction(mask, head, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)
     if not first.dropouts:
         return first
     motion = estimator.refine(
         lambda index: bridge_slices(scan.data[..., index], first.lost_slices(index), axis), progress
     )
-    return Correction(mask, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)
+    return Correction(mask, head, motion, find_dropouts(scan, mask, motion.voxel_maps, axis), axis)

@@ -21,6 +21,8 @@ _SIX_D = 0.01506
 # Neighbouring directions are 8 degrees apart.
 _DIRECTIONS = 321
 _CORTEX_MM = 10.0
+# The most anisotropic third of the deep brain is white matter in any head.
+_WHITE_SHARE = 1 / 3
 _CHUNK = 10_000
 
 
@@ -79,20 +81,22 @@ def spin_kernel(scan: DiffusionScan, directions: Array) -> Array:
 
 
 def spin_level(scan: DiffusionScan, mask: Image) -> float:
-    """The unit of QA: the spin distribution's mean, at its median over the deep brain.
+    """The unit of QA: the spin distribution's mean, at its median over deep white matter.
 
     Free water, the usual unit, is not stable: small ventricles hold no pure voxel, and the fluid
     in the sulci follows the coil's shading.
     """
     deep = erode(mask.data.astype(bool), _CORTEX_MM, scan.grid.spacing)
-    mean_kernel = spin_kernel(scan, hemisphere()).mean(axis=1, keepdims=True)
-    levels = map_voxels(
-        lambda signal: signal @ mean_kernel,
-        scan.data,
-        deep if deep.any() else mask.data,
-        channels=1,
-    )
-    return float(np.nanmedian(levels))
+    kernel = spin_kernel(scan, hemisphere()[::4])
+
+    def level_and_height(signal: Array) -> Array:
+        spins = signal @ kernel
+        return np.column_stack([spins.mean(axis=1), np.ptp(spins, axis=1)])
+
+    region = deep if deep.any() else mask.data.astype(bool)
+    level, height = map_voxels(level_and_height, scan.data, region, channels=2)[region].T
+    anisotropy = height / np.where(level > 0, level, np.nan)
+    return float(np.median(level[anisotropy >= np.nanquantile(anisotropy, 1 - _WHITE_SHARE)]))
 
 
 def hemisphere() -> Array:

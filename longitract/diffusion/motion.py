@@ -49,7 +49,9 @@ _MARGIN_MM = 18.0
 _FEWEST_POINTS = 300
 _FEWEST_PATCHES = 8
 # Errors in mm that are alike across the whole brain, which comparing its blocks cannot reveal.
-_FREE_BAND_BIAS, _FIBRE_BAND_BIAS, _CONTRAST_BIAS = 0.01, 0.15, 0.1
+_FREE_BAND_BIAS, _FIBRE_BAND_BIAS = 0.01, 0.15
+# The same between unlike contrasts. It comes from partial volume, so it is in voxels.
+_CONTRAST_BIAS = 0.05
 _UNMEASURED_MM = 100.0
 
 
@@ -158,13 +160,16 @@ class MotionEstimator:
             # Blurred, the fluid around it makes the unweighted brain look larger: allow no stretch.
             finest = scale is _SCALES[-1]
             basis = self._basis if finest else generators(0)[: EDDY.start]
+            # The mask, and so each patch, was drawn on the weighted volumes.
+            patches = apply_affine(np.linalg.inv(self._offsets[shell]), patches)
             # The shell lay where the last scale put it, where the header says, or began there.
             guesses = [self._offsets[shell], np.eye(4), np.linalg.inv(self._poses[group[0]])]
             self._offsets[shell], measured = ContrastAlignment(
                 level, means[0], patches, basis
             ).solve(means[shell], guesses, settled_mm=scale.settled_mm, longest_mm=scale.width_mm)
             if finest:
-                variance = np.minimum(variance, measured + (_CONTRAST_BIAS / self._reach) ** 2)
+                bias_mm = _CONTRAST_BIAS * level.spacing.mean()
+                variance = np.minimum(variance, measured + (bias_mm / self._reach) ** 2)
         self._errors[:, group[:, None], group] += variance[:, None, None]
 
     def _move(self, group: Array, steps: Array) -> float:

@@ -77,4 +77,6 @@ def _explain(measured: Array, error: Array, kinds: Array, evidence: Array) -> Ar
     # The penalty chooses the kinds that are there; their sizes are then the likeliest ones.
     sizes = learn(np.full(len(kinds), measured.var()), evidence)
     sizes = learn(sizes * (sizes > _NEGLIGIBLE), 1.0)
-    return sizes[:, None] * (kinds @ np.linalg.solve(np.tensordot(sizes, kinds, 1) + error, measured))
+    return sizes[:, None] * (
+        kinds @ np.linalg.solve(np.tensordot(sizes, kinds, 1) + error, measured)
+    )

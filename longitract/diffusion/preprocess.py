@@ -16,7 +16,6 @@ from longitract.core.progress import Event, Progress, silent
 from longitract.core.scan import Acquisition, DiffusionScan, shell_labels
 from longitract.core.threads import thread_map
 from longitract.diffusion.correction import Correction, estimate_correction
-from longitract.diffusion.morphology import dilate
 from longitract.diffusion.quality import signal_to_noise, tensor_residual
 from longitract.diffusion.shells import spans_tensor, tensor_volumes
 from longitract.diffusion.susceptibility import (
@@ -34,7 +33,6 @@ SKIPPED = "skipped: neither a reversed phase-encoding scan nor a field map was g
 _RESTLESS_STEP_MM = 3.0
 _MANY_DROPOUTS = 0.01
 _LONGEST_READOUT_S = 0.5
-_SURROUND_MM = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,16 +203,14 @@ def _resample(
     scan: DiffusionScan, correction: Correction, distortion: Distortion | None, progress: Progress
 ) -> DiffusionScan:
     shift = distortion.shift if distortion else None
-    head = dilate(correction.mask, _SURROUND_MM, scan.grid.spacing)
     data = np.empty(scan.data.shape, np.float32, order="F")
 
     def correct(index: int) -> Array:
         values, missing = correction.apply(scan, index, shift)
-        missing &= head
         data[..., index] = np.where(missing, np.nan, values)
         return missing
 
-    incomplete = np.zeros_like(head)
+    incomplete = np.zeros_like(correction.head)
     for done, missing in enumerate(thread_map(correct, range(len(scan.bvals)))):
         incomplete |= missing
         progress(Event("Resampling", done + 1, len(scan.bvals)))

@@ -178,7 +178,9 @@ def _rough_head_shift(
 
 def _match_gain(reverse: Smoothed, fit: Fit) -> None:
     """Scale each reversed channel, in place, to the forward scan's total signal."""
-    for volume, ours, difference in zip(reverse.volumes, fit.corrected, fit.difference, strict=True):
+    for volume, ours, difference in zip(
+        reverse.volumes, fit.corrected, fit.difference, strict=True
+    ):
         total = ours[fit.seen].sum(dtype=float)
         volume *= total / max(total - difference[fit.seen].sum(dtype=float), 1e-6 * total)
 

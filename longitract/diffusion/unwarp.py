@@ -36,17 +36,17 @@ def bridge_slices(volume: Array, lost: Sequence[int], axis: int) -> Array:
 def unwarp_volume(
     volume: Array,
     voxel_map: Array,
+    head: Array,
     *,
     shift: Array | None = None,
     phase_axis: int = 1,
     lost: Sequence[int] = (),
     slice_axis: int = 2,
-    order: int = 3,
 ) -> tuple[Array, Array]:
     """Sample at `voxel_map` of each index, plus `shift` voxels along the phase axis.
 
-    Returns the values, times the Jacobian so that signal is conserved, and where they rest on
-    no measurement: outside the slab, on a NaN, or in a `lost` slice.
+    Returns the values, times the Jacobian so that signal is conserved, and the voxels of the
+    `head` mask that rest on no measurement: outside the slab, on a NaN, or in a `lost` slice.
     """
     shape = np.array(volume.shape)
     known = np.isfinite(volume)
@@ -64,7 +64,7 @@ def unwarp_volume(
     if shift is None and (np.abs(voxel_map - np.eye(4))[:3] @ (*shape, 1)).max() < _STILL_VOXELS:
         values = source
     else:
-        values = _interpolate(source, voxels, order) * jacobian
+        values = _interpolate(source, voxels, head) * jacobian
 
     missing = np.zeros(volume.shape, bool)
     for axis in range(3):
@@ -73,7 +73,7 @@ def unwarp_volume(
         missing |= ~ndimage.map_coordinates(known, voxels, order=0, mode="nearest")
     for index in lost:
         missing |= np.abs(voxels[slice_axis] - index) < _LOST_REACH
-    return values, missing
+    return values, missing & head
 
 
 def predict_missing(scan: DiffusionScan, incomplete: Array) -> None:
@@ -108,13 +108,13 @@ def _patched(volume: Array, known: Array) -> Array:
     return np.where(known, volume, np.nan_to_num(local))
 
 
-def _interpolate(volume: Array, voxels: Array, order: int) -> Array:
-    """Spline values. Where one undershoots zero beside a bright edge, the linear value instead."""
+def _interpolate(volume: Array, voxels: Array, head: Array) -> Array:
+    """Cubic in the head; linear, which is four times quicker, in the air around it."""
     # scipy pads by 12 voxels for its "nearest" mode; mirroring about the clipped index is quicker.
     inside = np.clip(voxels, 0, np.array(volume.shape, np.float32)[:, None, None, None] - 1)
-    values = ndimage.map_coordinates(
-        np.ascontiguousarray(volume), inside, order=order, mode="mirror"
-    )
-    low = values <= 0
-    values[low] = ndimage.map_coordinates(volume, inside[:, low], order=1, mode="mirror")
+    volume, values = np.ascontiguousarray(volume), np.zeros(volume.shape, np.float32)
+    values[head] = ndimage.map_coordinates(volume, inside[:, head], order=3, mode="mirror")
+    # This also takes in where the spline undershoots zero beside a bright edge.
+    rest = values <= 0
+    values[rest] = ndimage.map_coordinates(volume, inside[:, rest], order=1, mode="mirror")
     return values
