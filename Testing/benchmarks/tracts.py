@@ -1,6 +1,6 @@
 """Tracts against the HCP1065 atlas, and the speed of each stage beside MRtrix and dipy.
 
-python -m Testing.benchmarks.tracts [atlas] [mapping] [command] [tracking] [selection] [profile]
+python -m Testing.benchmarks.tracts [PART ...], where a part is one of the functions listed last.
 """
 
 import sys
@@ -80,6 +80,36 @@ def atlas():
                 shares = atlas_overlap(series.mapping.to_mni(visit.whole.points), tract.name)
             mark = "" if visit.quality.verdict == "good" else f" ({visit.quality.verdict})"
             rows[-1].append(f"{visit.quality.fibres}; {shares[0]:.0%}; {shares[1]:.0%}{mark}")
+    print_table(["Scan", *TRACT_NAMES], rows)
+
+
+def clinical():
+    (scan,), series = scans([PHILIPS]), head(PHILIPS)
+    landmarks = series.mapping.from_mni(np.array([[0.0, -20, -6], [0, -20, 42]]))
+    low, high = scan.grid.to_voxels(landmarks)[:, 2].round().astype(int)
+
+    def slab(data, first, thickness=1):
+        to_old = np.c_[np.eye(4, 3) * [1, 1, thickness], [0, 0, first, 1]]
+        return replace(scan, data=data, affine=scan.affine @ to_old)
+
+    cases = {
+        "5 mm slices": slab((scan.data[:, :, ::2] + scan.data[:, :, 1::2]) / 2, 0.5, 2),
+        "Cut off above z = 42": slab(scan.data[:, :, :high], 0),
+        "Cut off below z = -6": slab(scan.data[:, :, low:], low),
+    }
+    whole = series.measure()
+    print("Fibres; nodes measured; median distance (mm) from the same node in the whole scan\n")
+    rows = []
+    for title, case in cases.items():
+        rows.append([title])
+        tensors = prepare_visit(case, preprocess=False).tensors
+        for name, tract in Series([tensors], [Rigid()]).measure().items():
+            visit, cell = tract.visits[0], "missing"
+            if visit.profile:
+                apart = visit.profile.points - whole[name].visits[0].profile.points
+                cell = f"{visit.quality.fibres}; {np.isfinite(visit.profile.ffd).sum()}; "
+                cell += f"{np.median(np.linalg.norm(apart, axis=1)):.1f} ({visit.quality.verdict})"
+            rows[-1].append(cell)
     print_table(["Scan", *TRACT_NAMES], rows)
 
 
@@ -187,6 +217,9 @@ def profile():
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (atlas, mapping, command, tracking, selection, profile)}
+    parts = {
+        one.__name__: one
+        for one in (atlas, clinical, mapping, command, tracking, selection, profile)
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

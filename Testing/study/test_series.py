@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.regions import Box, TractRegions
@@ -144,6 +145,13 @@ def test_a_tract_that_is_not_there_is_missing_and_the_rest_go_on():
     assert results["column"].ends == ("inferior", "superior")
     with pytest.raises(InputError, match="joint or per-visit"):
         measure_series([tensors_along(UP)], [Rigid()], tracking="both")
+
+
+def test_fibres_that_are_no_one_bundle_are_doubted():
+    pieces = [fibre[start : start + 15] for fibre in shapes.parallel() for start in (0, 8, 30, 45)]
+    tracts = {"column": Bundle.from_fibres(pieces)}
+    quality = measure_column([tensors_along(UP)], tracts=tracts).visits[0].quality
+    assert "do not form one bundle" in quality.reason
 
 
 def test_a_distortion_between_visits_is_matched():

@@ -94,6 +94,11 @@ def measurable_fibres(bundle: Bundle) -> Bundle:
     return bundle if long_enough.all() else bundle.select(long_enough)
 
 
+def is_scattered(crossings: Array, fibres: int) -> bool:
+    """Whether under half of the fibres cross the typical node, so no mean fibre fits them."""
+    return bool(np.median(crossings) < fibres / 2)
+
+
 class _Fibres:
     """Resampled fibres, laid out so that one plane's crossings are close together in memory.
 

@@ -18,7 +18,7 @@ from longitract.core.image import Image
 from longitract.core.mni import mni_map
 from longitract.core.notices import warn
 from longitract.core.progress import Event, Progress, silent
-from longitract.registration.warp import Match, Warp, blurred, fit_warp
+from longitract.registration.warp import Match, Warp, blurred, coarsened, fit_warp
 
 _VOXEL_MM = 4
 # FA from grey matter to certain white matter; MD, over the brain's median, from tissue to fluid.
@@ -27,8 +27,12 @@ _FLUID_MD = (1.2, 2.4)
 _COARSE_BLUR_MM, _FINE_BLUR_MM = 6.0, 2.0
 # Pitch and yaw in degrees. Each start reaches about 30 degrees.
 _USUAL_POSES = tuple(product((0, 30, -30), (0, 35, -35)))
+# The template is larger than most heads.
 _USUAL_SCALE = 0.92
 _STRETCH_PRIOR = 0.3
+# The share of the blurred template's variance that a head in the right pose exceeds.
+_CONVINCING = 0.75
+# Real heads reach 0.7 to 0.9, and a brain-shaped image with no anatomy 0.45.
 _LEAST_CORRELATION = 0.6
 _LEAST_COVERAGE = 0.4
 _STAGE = "Mapping to the template"
@@ -55,11 +59,6 @@ class TemplateMapping:
         """MNI points (..., 3) in the person's space."""
         return self.mni_to_scan.forward(points)
 
-    def transformed(self, affine: Array) -> TemplateMapping:
-        """The mapping of the same head after it is moved by a 4 x 4 matrix."""
-        warp = Warp(affine @ self.mni_to_scan.affine, self.mni_to_scan.displacement)
-        return TemplateMapping(warp, self.correlation, self.coverage, self.doubt)
-
     def summary(self) -> dict[str, Any]:
         """The mapping's quality and affine part, for a JSON record."""
         return {
@@ -78,7 +77,7 @@ def map_to_template(
     `md` on the same grid adds the ventricles. `seen` flags the voxels that were scanned, where the
     grid is larger than the scan.
     """
-    head = _coarsened(tissue_channels(fa, md, seen))
+    head = coarsened(tissue_channels(fa, md, seen), _VOXEL_MM)
     template = _template(with_fluid=md is not None)
     # One BLAS thread is faster on matrices this small, and always rounds the same way.
     with threadpool_limits(1, "blas"):
@@ -121,18 +120,6 @@ def tissue_channels(fa: Image, md: Image | None, seen: Array | None = None) -> I
 
 def _ramp(values: Array, low: float, high: float) -> Array:
     return np.clip((np.nan_to_num(values) - low) / (high - low), 0, 1).astype(np.float32)
-
-
-def _coarsened(image: Image) -> Image:
-    """The image averaged over blocks of whole voxels, up to the template's voxel size."""
-    shape = np.array(image.grid.shape)
-    block = np.clip((_VOXEL_MM / image.grid.spacing + 0.01).astype(int), 1, shape // 2)
-    blocks = shape // block
-    data = image.data[tuple(map(slice, blocks * block))]
-    data = data.reshape(*np.column_stack([blocks, block]).ravel(), -1).mean(axis=(1, 3, 5))
-    to_fine = np.diag([*block, 1.0])
-    to_fine[:3, 3] = (block - 1) / 2
-    return Image(data, image.affine @ to_fine, image.name)
 
 
 @cache
@@ -181,7 +168,7 @@ def _best_affine(template: Image, match: Match, head_centre: Array) -> Array:
 
     usual = Rotation.from_euler("xz", _USUAL_POSES, degrees=True).as_matrix()
     fits = [attempt(rotation) for rotation in usual]
-    if max(score for score, _ in fits) < 0.75:
+    if max(score for score, _ in fits) < _CONVINCING:
         fits += [attempt(rotation) for rotation in Rotation.create_group("O").as_matrix()]
     return max(fits, key=lambda fit: fit[0])[1]
 

@@ -76,6 +76,18 @@ def blurred(image: Image, sigma_mm: float) -> Image:
     return Image(total / np.where(known, weight, np.nan), image.affine, image.name)
 
 
+def coarsened(image: Image, voxel_mm: float) -> Image:
+    """Channels (i, j, k, c) averaged over blocks of whole voxels, no wider than `voxel_mm`."""
+    shape = np.array(image.grid.shape)
+    block = np.clip((voxel_mm / image.grid.spacing + 0.01).astype(int), 1, shape // 2)
+    blocks = shape // block
+    data = image.data[tuple(map(slice, blocks * block))]
+    data = data.reshape(*np.column_stack([blocks, block]).ravel(), -1).mean(axis=(1, 3, 5))
+    to_fine = np.diag([*block, 1.0])
+    to_fine[:3, 3] = (block - 1) / 2
+    return Image(data, image.affine @ to_fine, image.name)
+
+
 class Match:
     """Compares a moving image's channels with fixed values, up to a gain and offset in each."""
 

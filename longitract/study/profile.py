@@ -16,7 +16,7 @@ from longitract.io.scans import read_image, read_scan, source_files
 from longitract.io.staging import StrPath, staged_file
 from longitract.io.tables import write_table
 from longitract.profiles.flux import profile_bundle
-from longitract.profiles.sections import DEFAULT_NODES
+from longitract.profiles.sections import DEFAULT_NODES, is_scattered
 
 _OTHER_COLUMNS = {*ID_COLUMNS, *POINT_COLUMNS, *NORMAL_COLUMNS, "arc_mm", "n_fibers", "ffd"}
 _FEW_FIBRES = 20
@@ -46,6 +46,11 @@ def profile_file(
     profile = profile_bundle(replace(fibres, name=str(bundle)), images, nodes=nodes)
     if (count := profile.n_fibers.max()) < _FEW_FIBRES:
         warn(f"{bundle}: at most {count} of its fibres cross a node, so the profile is unsteady.")
+    if is_scattered(profile.n_fibers, int((fibres.counts > 1).sum())):
+        warn(
+            f"{bundle}: most of its fibres miss most nodes, so the profile stands for few of them. "
+            "Give one tract, cut at its ends."
+        )
     for name, path in scalars.items():
         _check_values(profile, name, path)
 

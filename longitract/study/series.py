@@ -4,33 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from longitract.core.arrays import Array
 from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
-from longitract.core.profile import Profile
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.recipe import Recipe
 from longitract.core.regions import TractRegions
 from longitract.core.rigid import Rigid
 from longitract.diffusion.tensor import Tensors
 from longitract.profiles.orientation import name_ends, orient_bundle
-from longitract.profiles.sections import DEFAULT_NODES, cut_sections, measurable_fibres
+from longitract.profiles.sections import DEFAULT_NODES, measurable_fibres
 from longitract.registration.template import TemplateMapping, map_to_template
-from longitract.tracts.finding import (
-    DEFAULT_SEARCH,
-    FEWEST_FIBRES,
-    Field,
-    Found,
-    Search,
-    find_tract,
-)
-from longitract.tracts.measuring import VisitReader, measure_visits
+from longitract.tracts.finding import DEFAULT_SEARCH, Field, Found, Search, find_tract
+from longitract.tracts.measuring import VisitReader, VisitTract, measure_tract
 from longitract.tracts.pooling import pool_visits
-from longitract.tracts.quality import Quality, judge, missing
 from longitract.tracts.recipes import TRACT_NAMES, builtin_recipe, place_regions
 from longitract.tracts.seeding import white_matter_seeds
 from longitract.tracts.tracking import DEFAULT_RULES, Tracker, TrackingRules
@@ -40,21 +30,6 @@ DEFAULT_TRACKING = "joint"
 
 Definition = Recipe | TractRegions | Bundle
 Tracts = Iterable[str | Recipe] | Mapping[str, str | Definition]
-
-
-@dataclass(frozen=True, eq=False)
-class VisitTract:
-    """A tract at one visit, in the first visit's scanner space; only `quality` if it is missing.
-
-    `bundle` is cut at the end regions and `whole` is not. `mni` holds the nodes' MNI positions,
-    which are NaN when no tract asked for the template.
-    """
-
-    quality: Quality
-    bundle: Bundle | None = None
-    whole: Bundle | None = None
-    profile: Profile | None = None
-    mni: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +151,7 @@ class Series:
                 doubt = f"the mapping to the template is poor ({self.mapping.doubt})"
             if drawn and isinstance(tract, TractRegions):
                 tract = tract.refined(drawn)
-            if isinstance(tract, Bundle):
-                visits = self._carried(_given(tract), nodes, doubt, fewest=1)
-            elif tracking == "joint":
-                (found,) = find_tract([Field(self._tracker, tract, self.pool.seen)], search)
-                visits = self._carried(found, nodes, doubt, fewest=FEWEST_FIBRES)
-            else:
-                visits = self._tracked_apart(tract, nodes, search, doubt)
+            visits = self._visits_of(tract, tracking, nodes, search, doubt)
             visits = [self._labelled(one, name, mapped=mapped) for one in visits]
             results[name] = SeriesTract(
                 name, _end_names(None if drawn and drawn.end else recipe, visits), visits
@@ -202,26 +171,22 @@ class Series:
     def _apart(self) -> list[tuple[Tracker, VisitReader]]:
         return [(Tracker(visit), VisitReader(visit)) for visit in self._visits]
 
-    def _carried(self, found: Found, nodes: int, doubt: str, *, fewest: int) -> list[VisitTract]:
-        return _measured(found, self._readers, nodes, doubt, fewest=fewest, own_directions=True)
-
-    def _tracked_apart(
-        self, regions: TractRegions, nodes: int, search: Search, doubt: str
+    def _visits_of(
+        self, tract: TractRegions | Bundle, tracking: str, nodes: int, search: Search, doubt: str
     ) -> list[VisitTract]:
+        measure = partial(measure_tract, nodes=nodes, doubt=doubt)
+        if isinstance(tract, Bundle):
+            return measure(_given(tract), self._readers, own_directions=True)
+        if tracking == "joint":
+            (found,) = find_tract([Field(self._tracker, tract, self.pool.seen)], search)
+            return measure(found, self._readers, own_directions=True)
+        trackers, readers = zip(*self._apart, strict=True)
         warps = self.pool.to_visit
-        fields = [
-            Field(tracker, place_regions(regions, warp))
-            for (tracker, _), warp in zip(self._apart, warps, strict=True)
+        fields = [Field(t, place_regions(tract, w)) for t, w in zip(trackers, warps, strict=True)]
+        return [
+            measure(found, [reader], own_directions=False)[0].moved(Rigid(warp.affine).inverse())
+            for found, reader, warp in zip(find_tract(fields, search), readers, warps, strict=True)
         ]
-        results = []
-        for found, (_, reader), warp in zip(
-            find_tract(fields, search), self._apart, warps, strict=True
-        ):
-            (one,) = _measured(
-                found, [reader], nodes, doubt, fewest=FEWEST_FIBRES, own_directions=False
-            )
-            results.append(_moved(one, Rigid(warp.affine).inverse()))
-        return results
 
     def _labelled(self, tract: VisitTract, name: str, *, mapped: bool) -> VisitTract:
         if tract.bundle is None or tract.whole is None or tract.profile is None:
@@ -240,37 +205,7 @@ def _given(bundle: Bundle) -> Found:
     if not len(fibres):
         raise InputError(f"{bundle.name}: has no fibres to measure. Choose a bundle that has some.")
     fibres = orient_bundle(fibres)
-    return Found(fibres, fibres, fibres, fibres)
-
-
-def _measured(
-    found: Found,
-    readers: Sequence[VisitReader],
-    nodes: int,
-    doubt: str,
-    *,
-    fewest: int,
-    own_directions: bool,
-) -> list[VisitTract]:
-    if len(found.bundle) < fewest:
-        return [VisitTract(missing(found, nodes, doubt)) for _ in readers]
-    sections = cut_sections(found.course, nodes=nodes, oriented=True, longer=found.longer)
-    readings = [reader.read(sections) for reader in readers]
-    tracts = []
-    for profile, coverage, agreement in measure_visits(
-        sections, readings, own_directions=own_directions
-    ):
-        quality = judge(found, coverage, agreement=agreement, doubt=doubt)
-        measured = VisitTract(quality, found.bundle, found.whole, profile)
-        tracts.append(VisitTract(quality) if quality.verdict == "missing" else measured)
-    return tracts
-
-
-def _moved(tract: VisitTract, motion: Rigid) -> VisitTract:
-    if tract.bundle is None or tract.whole is None or tract.profile is None:
-        return tract
-    bundle, whole = tract.bundle.transformed(motion.matrix), tract.whole.transformed(motion.matrix)
-    return replace(tract, bundle=bundle, whole=whole, profile=tract.profile.moved(motion))
+    return Found(fibres, fibres, fibres, fibres, seeds=None)
 
 
 def _end_names(definition: Definition | None, visits: Sequence[VisitTract]) -> tuple[str, ...]:

@@ -61,14 +61,14 @@ class Found:
 
     `bundle` is cut at the end regions and `whole` is not. `course` is `bundle`, continued straight
     to an end region that lies beyond the scan, so that its nodes keep their anatomy. `longer` is
-    `course` with a few millimetres more at each end.
+    `course` with a few millimetres more at each end. A bundle that was given has no `seeds`.
     """
 
     bundle: Bundle
     whole: Bundle
     course: Bundle
     longer: Bundle
-    seeds: int = 0
+    seeds: int | None = 0
     loosened: TrackingRules | None = None
     needed_loosening: bool = False
 
@@ -114,6 +114,8 @@ def everywhere(grid: Grid) -> Image:
 def _search(field: Field, search: Search) -> Found:
     tracker, regions, seen = field
     seen = seen or everywhere(tracker.tensors.grid)
+    # With one region, nothing would reject a deflected fibre that strays into another tract.
+    rules = replace(search.rules, deflect=search.rules.deflect and len(regions.required) > 1)
     sources = regions.seed or (smallest_region(regions.required),)
     parts, fertile = [], np.empty((0, 3))
     wanted = _SURPLUS * search.fibres
@@ -123,8 +125,8 @@ def _search(field: Field, search: Search) -> Found:
         seeds = region_seeds(sources, drawn, count)
         if len(fertile) >= _PIONEERS:
             seeds = seeds[KDTree(fertile).query(seeds, distance_upper_bound=_REACH_MM)[0] < np.inf]
-        seeds = seeds[tracker.fa(seeds) > search.rules.min_fa][: budget - tracked]
-        fibres, origin = tracker.follow(seeds, rules=search.rules)
+        seeds = seeds[tracker.fa(seeds) > rules.min_fa][: budget - tracked]
+        fibres, origin = tracker.follow(seeds, rules=rules)
         fibres = _continued(fibres, regions.end, seen)
         belongs = np.flatnonzero(FibreIndex(fibres).matching(replace(regions, seed=())))
         parts.append(fibres.select(belongs))

@@ -8,20 +8,44 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.core.bundle import Bundle
 from longitract.core.image import Image
 from longitract.core.profile import Profile
 from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
 from longitract.diffusion.tensor import Tensors
 from longitract.profiles.flux import measure_flux
-from longitract.profiles.sections import Sections
+from longitract.profiles.sections import Sections, cut_sections
 from longitract.registration.warp import Warp
-from longitract.tracts.quality import LEAST_COVERAGE
+from longitract.tracts.finding import FEWEST_FIBRES, Found
+from longitract.tracts.quality import LEAST_COVERAGE, Quality, judge, missing, uncovered
 from longitract.tracts.tracking import LEAST_SUPPORT, deflection, principal_direction
 
 # Steps of the power method from a fibre's tangent. They reach the principal direction where one
 # stands out, and stay near the fibre where two eigenvalues tie and noise would pick between them.
 _POWER_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class VisitTract:
+    """A tract at one visit; only `quality` if it is missing.
+
+    `bundle` is cut at the end regions and `whole` is not. `mni` holds the nodes' MNI positions,
+    which are NaN when no tract asked for the template.
+    """
+
+    quality: Quality
+    bundle: Bundle | None = None
+    whole: Bundle | None = None
+    profile: Profile | None = None
+    mni: Array | None = None
+
+    def moved(self, motion: Rigid) -> VisitTract:
+        """The same tract in another frame."""
+        if self.bundle is None or self.whole is None or self.profile is None:
+            return self
+        bundle, whole = (one.transformed(motion.matrix) for one in (self.bundle, self.whole))
+        return replace(self, bundle=bundle, whole=whole, profile=self.profile.moved(motion))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,24 +91,32 @@ class VisitReader:
         return Reading(support >= LEAST_SUPPORT, scalars, directions, cosines)
 
 
-def measure_visits(
-    sections: Sections, readings: Sequence[Reading], *, own_directions: bool
-) -> list[tuple[Profile, Array, float]]:
-    """Each visit's profile, its coverage of each node, and its agreement with the fibres.
+def measure_tract(
+    found: Found, readers: Sequence[VisitReader], *, nodes: int, own_directions: bool, doubt: str
+) -> list[VisitTract]:
+    """One set of fibres at each visit, with its own tangents or each visit's `own_directions`.
 
     A visit that does not cover a node has NaN there. Those that do are all measured at the same
     crossings, so that what one scan lacks cannot pass for change.
     """
-    crossings = np.maximum(sections.total(np.ones(len(sections.node))), 1)
-    coverages = [sections.total(reading.known) / crossings for reading in readings]
+    if found.seeds is not None and len(found.bundle) < FEWEST_FIBRES:
+        return [VisitTract(missing(found, nodes, doubt)) for _ in readers]
+    sections = cut_sections(found.course, nodes=nodes, oriented=True, longer=found.longer)
+    readings = [reader.read(sections) for reader in readers]
+    crossings = np.bincount(sections.node, minlength=nodes)
+    coverages = [sections.total(reading.known) / np.maximum(crossings, 1) for reading in readings]
     covers = [(coverage >= LEAST_COVERAGE)[sections.node] for coverage in coverages]
     shared = np.all([one.known | ~cover for one, cover in zip(readings, covers, strict=True)], 0)
-    results = []
+    tracts = []
     for reading, coverage, cover in zip(readings, coverages, covers, strict=True):
         used = shared & cover
+        if not used.any():
+            tracts.append(VisitTract(uncovered(found, coverage)))
+            continue
         tangents = reading.directions if own_directions else sections.tangents
-        kept, cosines = replace(sections, tangents=tangents).only(used), reading.cosines[used]
         scalars = {name: values[used] for name, values in reading.scalars.items()}
-        agreement = float(cosines.mean()) if len(cosines) else 1.0
-        results.append((measure_flux(kept, scalars), coverage, agreement))
-    return results
+        profile = measure_flux(replace(sections, tangents=tangents).only(used), scalars)
+        agreement = float(reading.cosines[used].mean())
+        quality = judge(found, coverage, crossings, agreement=agreement, doubt=doubt)
+        tracts.append(VisitTract(quality, found.bundle, found.whole, profile))
+    return tracts

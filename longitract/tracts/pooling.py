@@ -15,7 +15,7 @@ from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
 from longitract.diffusion.tensor import Tensors
 from longitract.registration.template import tissue_channels
-from longitract.registration.warp import Match, Warp, blurred, fit_warp
+from longitract.registration.warp import Match, Warp, blurred, coarsened, fit_warp
 from longitract.tracts.finding import everywhere
 from longitract.tracts.tracking import LEAST_SUPPORT
 
@@ -98,7 +98,8 @@ def _match_visits(
     """Warp each visit towards the mean of all, holding the mean displacement at zero."""
     voxel_mm = float(grid.spacing[0])
     smoothness_mm = _SMOOTHNESS_VOXELS * voxel_mm
-    images = [blurred(_features(visit), _BLUR_VOXELS * voxel_mm) for visit in visits]
+    images = [coarsened(_features(visit), voxel_mm) for visit in visits]
+    images = [blurred(image, _BLUR_VOXELS * voxel_mm) for image in images]
     samplers, matches = [Sampler(image) for image in images], [Match(image) for image in images]
     centres = grid.centres().reshape(-1, 3)
     starts: list[Warp | Array] = [warp.affine for warp in warps]

@@ -9,6 +9,7 @@ import numpy as np
 
 from longitract.core.arrays import Array
 from longitract.profiles.mean_fibre import resample_fibres
+from longitract.profiles.sections import is_scattered
 from longitract.tracts.finding import Found
 
 Verdict = Literal["good", "doubtful", "missing"]
@@ -50,20 +51,29 @@ def missing(found: Found, nodes: int, doubt: str = "") -> Quality:
     return Quality(len(found.bundle), np.zeros(nodes), "missing", _listed(reason, doubt))
 
 
-def judge(found: Found, coverage: Array, *, agreement: float = 1.0, doubt: str = "") -> Quality:
+def uncovered(found: Found, coverage: Array) -> Quality:
+    """The account of a tract that was found, but lies outside this visit's scan."""
+    return Quality(len(found.bundle), coverage, "missing", "the scan covers none of its nodes")
+
+
+def judge(
+    found: Found, coverage: Array, crossings: Array, *, agreement: float, doubt: str
+) -> Quality:
     """The verdict on a tract that was found.
 
-    `agreement` is the mean cosine between the visit's own principal directions and the fibres.
+    `crossings` counts the fibres through each node. `agreement` is the mean cosine between the
+    visit's own principal directions and the fibres.
     """
     fibres, covered = len(found.bundle), float(np.mean(coverage >= LEAST_COVERAGE))
-    if not covered:
-        return Quality(fibres, coverage, "missing", "the scan covers none of its nodes")
     points = resample_fibres(found.bundle, 16)
     width = float(np.median(np.sqrt(points.var(axis=0).sum(axis=1))))
     doubts = {
         f"it has only {fibres} fibre{'s' * (fibres != 1)}": fibres < _ENOUGH_FIBRES,
         f"its fibres follow one path, {width:.1f} mm apart": (
             fibres >= _ENOUGH_FIBRES and width < _THREAD_MM
+        ),
+        "its fibres do not form one bundle, as most of them miss most nodes": (
+            is_scattered(crossings, fibres)
         ),
         f"the scan covers only {covered:.0%} of its nodes": covered < _ENOUGH_NODES,
         f"the scan's directions stray from its fibres (mean cosine {agreement:.2f})": (
