@@ -3,14 +3,18 @@
 set(ENGINE_SCRIPTS
   longitract/__init__.py
   longitract/__main__.py
+  longitract/api.py
   longitract/cli/__init__.py
   longitract/cli/align.py
   longitract/cli/console.py
+  longitract/cli/demo.py
   longitract/cli/main.py
   longitract/cli/metrics.py
   longitract/cli/preprocess.py
   longitract/cli/profile.py
+  longitract/cli/regions.py
   longitract/cli/register.py
+  longitract/cli/run.py
   longitract/cli/stats.py
   longitract/cli/tracts.py
   longitract/core/__init__.py
@@ -64,6 +68,7 @@ set(ENGINE_SCRIPTS
   longitract/io/gradient_files.py
   longitract/io/gradients.py
   longitract/io/image_files.py
+  longitract/io/in_memory.py
   longitract/io/label_lists.py
   longitract/io/limits.py
   longitract/io/names.py
@@ -76,6 +81,7 @@ set(ENGINE_SCRIPTS
   longitract/io/profile_rows.py
   longitract/io/recipes.py
   longitract/io/records.py
+  longitract/io/region_sets.py
   longitract/io/rois.py
   longitract/io/scan_table.py
   longitract/io/scans.py
@@ -112,6 +118,7 @@ set(ENGINE_SCRIPTS
   longitract/profiles/warping.py
   longitract/registration/__init__.py
   longitract/registration/agreement.py
+  longitract/registration/atlas.py
   longitract/registration/foreground.py
   longitract/registration/level.py
   longitract/registration/methods.py
@@ -123,6 +130,7 @@ set(ENGINE_SCRIPTS
   longitract/registration/pyramid.py
   longitract/registration/quality.py
   longitract/registration/resample.py
+  longitract/registration/result.py
   longitract/registration/robust.py
   longitract/registration/series.py
   longitract/registration/similarity.py
@@ -138,15 +146,20 @@ set(ENGINE_SCRIPTS
   longitract/report/person_figures.py
   longitract/report/pictures.py
   longitract/report/preprocess_figures.py
+  longitract/report/registration_figures.py
   longitract/report/stats_figures.py
   longitract/report/stats_figures_alignment.py
   longitract/report/stats_figures_groups.py
+  longitract/report/study.py
   longitract/report/style.py
   longitract/report/tract_views.py
   longitract/slicerui/__init__.py
+  longitract/slicerui/alignment_tasks.py
   longitract/slicerui/bundles.py
   longitract/slicerui/colours.py
   longitract/slicerui/demo.py
+  longitract/slicerui/export_tasks.py
+  longitract/slicerui/group_tasks.py
   longitract/slicerui/installer.py
   longitract/slicerui/job.py
   longitract/slicerui/loading_tasks.py
@@ -158,6 +171,7 @@ set(ENGINE_SCRIPTS
   longitract/slicerui/regions.py
   longitract/slicerui/registration_tasks.py
   longitract/slicerui/tables.py
+  longitract/slicerui/tract_tasks.py
   longitract/slicerui/transfer.py
   longitract/slicerui/volumes.py
   longitract/slicerui/widgets.py
@@ -174,11 +188,14 @@ set(ENGINE_SCRIPTS
   longitract/stats/linear.py
   longitract/stats/normative.py
   longitract/stats/own_nodes.py
+  longitract/stats/regional.py
   longitract/stats/scans.py
   longitract/stats/scoring.py
   longitract/stats/spread.py
   longitract/study/__init__.py
   longitract/study/align.py
+  longitract/study/demo.py
+  longitract/study/export.py
   longitract/study/fingerprint.py
   longitract/study/layout.py
   longitract/study/metrics.py
@@ -187,7 +204,9 @@ set(ENGINE_SCRIPTS
   longitract/study/plan.py
   longitract/study/preprocess.py
   longitract/study/profile.py
+  longitract/study/regions.py
   longitract/study/register.py
+  longitract/study/reporting.py
   longitract/study/run.py
   longitract/study/series.py
   longitract/study/settings.py
@@ -196,6 +215,7 @@ set(ENGINE_SCRIPTS
   longitract/study/subject.py
   longitract/study/subject_files.py
   longitract/study/subject_task.py
+  longitract/study/summary.py
   longitract/study/tracts.py
   longitract/study/visit.py
   longitract/study/workers.py

@@ -51,9 +51,8 @@ def measure(host, name, scans):
     assert panel.logic.results.complete, panel.registration.status.note.text
     gaps = [later - earlier for earlier, later in pairwise(ticks)]
     print(
-        f"{name}: run {ticks[-1] - ticks[0]:.1f} s; 100 ms timer: "
-        f"median gap {np.median(gaps):.2f} s, longest {max(gaps):.2f} s ({max(cpu_gaps):.2f} s of CPU); "
-        f"cancel {cancel:.2f} s"
+        f"{name}: run {ticks[-1] - ticks[0]:.1f} s; cancel {cancel:.2f} s; timer's gaps: median "
+        f"{np.median(gaps):.2f} s, longest {max(gaps):.2f} s, most CPU {max(cpu_gaps):.2f} s"
     )
 
 

@@ -1,13 +1,19 @@
 """The test host as a fixture. Import `slicer`, `qt` and the product's Slicer code at will."""
 
 import atexit
+import os
 import shutil
 import tempfile
 
 import pytest
 
-from Testing.host.driver import Host
 from Testing.support import ROOT
+
+if not os.environ.get("CI"):
+    for package in ("PySide6", "slicer"):
+        pytest.importorskip(package, reason="needs the extra test-slicer")
+
+from Testing.host.driver import Host
 
 # Started on import, so that test files can import what needs the application.
 _TEMPORARY = tempfile.mkdtemp(prefix="slicer host é ")

@@ -11,6 +11,7 @@ import slicer
 
 from longitract.core.errors import Cancelled, LongiTractError
 from longitract.slicerui import installer
+from Testing.support import ROOT
 
 
 def write_wheel(folder, name, version, requires=""):
@@ -63,6 +64,13 @@ def test_it_asks_once_and_installs(host, site, tmp_path):
     (question,) = host.dialogs
     assert "tinyneed" in question
     assert "packaging" not in question
+    assert metadata.version("tinyneed") == "2.0"
+
+
+def test_the_manuals_example_installs_without_asking(host, site, tmp_path):
+    write_wheel(tmp_path, "tinyneed", "2.0")
+    page = (ROOT / "docs/slicer-install.md").read_text("utf-8")
+    exec(page.partition("```python\n")[2].partition("```")[0], {})
     assert metadata.version("tinyneed") == "2.0"
 
 

@@ -175,7 +175,10 @@ def test_a_mask_decides_what_is_registered_and_stays_on_its_scan(host, logic):
     shifted = np.where(left, np.roll(b0.data, 2, axis=1), b0.data)
     shift = 2 * b0.affine[:3, 1]
     inside = (b0.grid.centres()[..., 0] < -20) & (b0.data > b0.data.mean())
-    fixed, moving = (volumes.add_image_node(Image(v, b0.affine), "b0") for v in (b0.data, shifted))
+    fixed, moving = (
+        volumes.add_image_node(Image(v.astype(np.int16), b0.affine), "b0")
+        for v in (b0.data, shifted)
+    )
     label = "vtkMRMLLabelMapVolumeNode"
     masks = [
         volumes.add_image_node(Image(np.roll(inside, n, axis=1), b0.affine), "m", node_class=label)

@@ -131,6 +131,13 @@ def test_the_canon_series_by_clicks(host, panel):
     assert slicer.util.moduleSelector().selectedModule == "FFDDProfiles"
     assert slicer.util.getModuleLogic("FFDDProfiles").visits() == logic.visits()
 
+    host.open("TransitiveRegistration")
+    host.click_cell(ui.visitsTable, 3)
+    host.click(ui.removeButton)
+    assert "have changed" in panel.registration.status.note.text
+    assert not ui.readoutTable.visible
+    assert not ui.profilesButton.enabled
+
 
 def check_views(host, panel):
     ui = panel.ui
@@ -153,7 +160,7 @@ def check_views(host, panel):
     height, width = coloured.shape
     assert coloured[height // 2, width // 2]
     assert not coloured[5, 5]
-    has_legend = coloured[:, -8:].any()
+    has_legend = coloured[: height // 8].any()
     host.choose(ui.viewCombo, "Overlay")
     assert has_legend
     assert np.ptp(red_slice(host), axis=2).max() < 20

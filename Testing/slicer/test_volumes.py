@@ -97,6 +97,14 @@ def test_an_image_lies_where_slicer_finds_its_voxels(host):
     assert np.array_equal(volumes.image_from_node(node).data, data)
 
 
+def test_a_scan_with_missing_voxels_is_shown(host, oblique):
+    data = oblique.data.copy()
+    data[:20] = np.nan
+    volumes.show_volumes(volumes.add_scan_node(replace(oblique, data=data), "scan"))
+    slicer.util.resetSliceViews()
+    assert len(np.unique(host.views["Red"].image())) > 100
+
+
 def test_unusable_nodes_are_refused_by_name(host):
     node = volumes.add_image_node(Image(np.ones((2, 2, 2)), np.eye(4)), "plain")
     with pytest.raises(InputError, match="plain: is not a diffusion scan"):

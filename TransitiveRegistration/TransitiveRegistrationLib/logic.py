@@ -14,7 +14,7 @@ from longitract.slicerui import volumes
 from longitract.slicerui.demo import start_demo
 from longitract.slicerui.installer import ensure_packages
 from longitract.slicerui.job import Job
-from longitract.slicerui.parameters import Parameters, put_in_folder
+from longitract.slicerui.parameters import Parameters, put_in_folder, remove_node
 from longitract.slicerui.tables import fill_table
 from TransitiveRegistrationLib import views
 from TransitiveRegistrationLib.live import LiveRun
@@ -139,12 +139,14 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
     def fixGradients(self) -> list[Any]:
         """Mend the tables that the last run found wrong, in the scene only; return their nodes.
 
-        The series then has to be registered again, since the results hold the old gradients.
+        Their copies with the old gradients are removed, and the series has to be registered again.
         """
         self._requireIdle()
         wrong = [visit for visit in self.series.visits if visit.detail("fix")]
         for visit in wrong:
             volumes.set_gradients(visit.volume, np.array(visit.detail("fixedBvecs")))
+            for outdated in filter(None, (visit["Registered"], visit["Corrected"])):
+                remove_node(outdated)
             visit.setDetails(fix="", fixedBvecs=None, run=None)
         self.getParameterNode().Modified()
         return [visit.volume for visit in wrong]

@@ -51,6 +51,9 @@ class RegisterSection:
         needs = "working" if busy else "add two visits or more" if count < 2 else ""
         set_ready(ui.registerButton, needs, text="Register")
         ui.fixButton.visible = bool(results.gradientFixes) and not needs
+        if self.status.job and self.status.job.result and not results.complete:
+            self.status.job = None
+            self.status.say("The visits have changed since they were registered.")
         figures = results.figures if results.complete or self._logic.registering else {}
         rows = [
             [CHOICES["method"][method], shown(own["eta_mm"], 3), shown(own["similarity"], 4)]

@@ -48,9 +48,9 @@ class Results:
 
     @property
     def complete(self) -> bool:
-        """Whether every visit was in the last run and still lies where that put it."""
+        """Whether the visits are those of the last run, and still lie where that put them."""
         run = recall(self._node, "run", 0)
-        return bool(self.visits) and all(
+        return len(self.visits) == recall(self._node, "visitCount", None) and all(
             visit.isRegistered and visit.detail("run") == run for visit in self.visits
         )
 
@@ -67,7 +67,8 @@ class Results:
     @property
     def scans(self) -> list[Any]:
         """Each visit's best scan for measuring: not resampled, and corrected if it was."""
-        return [visit["Corrected"] or visit.volume for visit in self.visits]
+        current = self.complete
+        return [(current and visit["Corrected"]) or visit.volume for visit in self.visits]
 
     @property
     def figures(self) -> dict[str, dict[str, float | None]]:
@@ -176,6 +177,7 @@ def storeResults(parameters: Parameters, live: LiveRun, output: "SeriesOutput") 
             visit.setDetails(run=run, item=item, fix=result.fix, fixedBvecs=fixed)
         live.keepCharts()
         remember(parameters.node, "run", run)
+        remember(parameters.node, "visitCount", len(visits))
     return Results(parameters)
 
 

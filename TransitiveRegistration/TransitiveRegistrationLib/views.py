@@ -123,7 +123,10 @@ def colourAsDiscrepancy(node: Any, highestMm: float, title: str) -> None:
         display.SetApplyThreshold(True)
     legend = show_legend(node, title)
     legend.SetLabelFormat("%.2g")
-    legend.SetSize(0.25, 0.7)
+    legend.SetOrientation(legend.Horizontal)
+    legend.SetNumberOfLabels(3)
+    legend.SetPosition(0.5, 0)
+    legend.SetSize(0.16, 0.7)
 
 
 def _stillThere(nodeID: str | None) -> str | None:

@@ -102,6 +102,7 @@ class TransitiveRegistrationWidget(ScriptedLoadableModuleWidget, VTKObservationM
         self.results.stop()
         for status in self._statuses:
             status.cancel()
+            status.job = None
             status.clear()
 
     def onSceneImported(self, caller: Any = None, event: Any = None) -> None:

@@ -111,7 +111,9 @@ class _LogWindow(io.StringIO):
         self.dialog.modal = True
         self._view = qt.QPlainTextEdit()
         self._view.readOnly = True
-        qt.QVBoxLayout(self.dialog).addWidget(self._view)
+        layout = qt.QVBoxLayout(self.dialog)
+        layout.addWidget(qt.QLabel("Slicer does not respond while pip is silent. Please wait."))
+        layout.addWidget(self._view)
         self.dialog.resize(720, 400)
         self.dialog.show()
         slicer.app.processEvents()

@@ -131,7 +131,7 @@ def regional_table(
 
 def _moved(scan: Any, matrix: Array) -> Any:
     """An image or scan under a linear transform, with its gradients turned alike."""
-    scan = replace(scan, affine=matrix @ scan.affine)
+    scan = replace(scan, data=np.asarray(scan.data, np.float32), affine=matrix @ scan.affine)
     if isinstance(scan, DiffusionScan):
         return replace(scan, bvecs=scan.bvecs @ nearest_orthogonal(matrix[:3, :3]).T)
     return scan
