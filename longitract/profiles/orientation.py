@@ -7,18 +7,24 @@ from longitract.core.bundle import Bundle
 from longitract.profiles.mean_fibre import nearest_nodes, resample_fibres
 
 _SIDES = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
-_SKETCH_POINTS = 16
+_SKETCH_POINTS = 17
 _REFINEMENTS = 3
 
 
 def orient_bundle(bundle: Bundle) -> Bundle:
-    """The bundle with every fibre running away from its inferior, posterior or left end.
-
-    Neither the order of the fibres nor the way they are stored has any influence.
-    """
+    """The bundle with every fibre running away from its inferior, posterior or left end."""
     if not len(bundle):
         return bundle
-    sketch = resample_fibres(bundle, _SKETCH_POINTS).astype(np.float64)
+    return bundle.flipped(runs_backwards(resample_fibres(bundle, _SKETCH_POINTS)))
+
+
+def runs_backwards(sketch: Array) -> Array:
+    """Which fibres, given at a few equally spaced points (fibre, n, 3), run towards node 0.
+
+    Neither the order of the fibres nor the way they are stored has any influence on the result.
+    """
+    sketch = sketch.astype(np.float64)
+    steps = np.gradient(sketch, axis=1)
     # Reversal negates this part of a fibre, so its main axis tells the two ways apart.
     odd = (sketch - sketch[:, ::-1]).reshape(len(sketch), -1)
     backwards = odd @ np.linalg.eigh(odd.T @ odd)[1][:, -1] < 0
@@ -26,12 +32,12 @@ def orient_bundle(bundle: Bundle) -> Bundle:
     for _ in range(_REFINEMENTS):
         mean = np.where(backwards[:, None, None], sketch[:, ::-1], sketch).mean(axis=0)
         tangents = np.gradient(mean, axis=0)[nearest_nodes(sketch, mean)]
-        retreats = np.einsum("fki,fki->f", np.gradient(sketch, axis=1), tangents) < 0
+        retreats = np.einsum("fki,fki->f", steps, tangents) < 0
         if np.array_equal(retreats, backwards):
             break
         backwards = retreats
     span = mean[-1] - mean[0]
-    return bundle.flipped(backwards ^ (span[np.abs(span).argmax()] < 0))
+    return backwards ^ (span[np.abs(span).argmax()] < 0)
 
 
 def name_ends(first: Array, last: Array) -> tuple[str, str]:

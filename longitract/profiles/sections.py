@@ -10,7 +10,7 @@ from longitract.core.arrays import Array, lengths, unit
 from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
 from longitract.profiles.mean_fibre import mean_fibre, nearest_nodes, resample_fibres
-from longitract.profiles.orientation import orient_bundle
+from longitract.profiles.orientation import runs_backwards
 
 DEFAULT_NODES = 100
 # Every fibre is resampled to this many points, so its own spacing has no influence.
@@ -21,8 +21,8 @@ _SHORTEST_FIBRE_MM = 1e-3
 # A plane that turns by less than this moves a crossing 10 mm from the node by 0.03 mm.
 _SETTLED_RADIANS = 3e-3
 _MOST_TURNS = 12
-# Pairs of node and fibre per pass: few enough to stay in the processor's cache.
-_PAIRS = 16384
+# Fibres, and pairs of node and fibre, per pass: few enough to stay in the processor's cache.
+_GROUP, _PAIRS = 2048, 16384
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +73,17 @@ def cut_sections(
             f"{bundle.name}: has no fibre with two distinct points, so it has no profile. "
             "Check the tracking and the regions that made it."
         )
-    resampled = resample_fibres(bundle if oriented else orient_bundle(bundle), _POINTS)
+    resampled = resample_fibres(bundle, _POINTS)
+    if not oriented:
+        backwards = runs_backwards(resampled[:, ::_LANDMARK_STEP])
+        resampled[backwards] = resampled[backwards, ::-1]
     points, arc_mm, headings = mean_fibre(resampled, nodes)
-    fibres = _Fibres(resampled if longer is None else resample_fibres(longer, _POINTS), points)
-    blocks = np.array_split(np.arange(nodes), min(nodes, nodes * len(bundle) // _PAIRS + 1))
-    planes = [fibres.flux_planes(points[block], unit(headings[block])) for block in blocks]
+    if longer is not None:
+        resampled = resample_fibres(longer, _POINTS)
+    parts = np.array_split(resampled, len(resampled) // _GROUP + 1)
+    groups = [_Fibres(part, points) for part in parts]
+    blocks = np.array_split(np.arange(nodes), nodes * len(parts[0]) // _PAIRS + 1)
+    planes = [_flux_planes(groups, points[block], unit(headings[block])) for block in blocks]
     normals, counts, crossings = zip(*planes, strict=True)
     node = np.repeat(np.arange(nodes), np.concatenate(counts))
     return Sections(points, arc_mm, np.vstack(normals), node, *np.split(np.hstack(crossings), 2))
@@ -97,6 +103,33 @@ def measurable_fibres(bundle: Bundle) -> Bundle:
 def is_scattered(crossings: Array, fibres: int) -> bool:
     """Whether under half of the fibres cross the typical node, so no mean fibre fits them."""
     return bool(np.median(crossings) < fibres / 2)
+
+
+def _flux_planes(groups: list[_Fibres], nodes: Array, normals: Array) -> tuple[Array, Array, Array]:
+    """At each node, the normal of the plane with the most flux, and how many fibres cross it.
+
+    Also every crossing's position and tangent (6, n). For fixed crossings the best normal is
+    their mean tangent; they then move with the plane, until it settles.
+    """
+    starts = [group.first_segments(nodes, normals) for group in groups]
+    limits = np.cumsum([0, *(start.shape[1] for start in starts)])
+    segments = np.hstack(starts)
+    crossings = np.empty((6, *segments.shape), np.float32)
+    crosses = np.empty(segments.shape, bool)
+    turning = np.arange(len(nodes))
+    for _ in range(_MOST_TURNS):
+        flux = np.zeros((len(turning), 3))
+        for group, first, last in zip(groups, limits[:-1], limits[1:], strict=True):
+            pairs = turning, slice(first, last)
+            found = group.cross(segments[pairs], nodes[turning], normals[turning])
+            segments[pairs], crosses[pairs], crossings[:3, *pairs], crossings[3:, *pairs] = found
+            flux += found[3].sum(axis=2).T
+        turned = lengths(unit(flux) - normals[turning]) > _SETTLED_RADIANS
+        normals[turning] = unit(flux)
+        turning = turning[turned & flux.any(axis=1)]
+        if not len(turning):
+            break
+    return normals, crosses.sum(axis=1), crossings.reshape(6, -1).compress(crosses.ravel(), 1)
 
 
 class _Fibres:
@@ -119,37 +152,19 @@ class _Fibres:
         landmarks = (landmarks - self._centre).reshape(-1, 3)
         self._landmarks = np.vstack([landmarks.T, -0.5 * lengths(landmarks) ** 2])
 
-    def flux_planes(self, nodes: Array, normals: Array) -> tuple[Array, Array, Array]:
-        """At each node, the normal of the plane with the most flux, and how many fibres cross it.
-
-        Also every crossing's position and tangent (6, n). For fixed crossings the best normal is
-        their mean tangent; they then move with the plane, until it settles.
-        """
+    def first_segments(self, nodes: Array, normals: Array) -> Array:
+        """Where to start looking: each fibre's nearest landmark, moved towards the plane."""
         nodes = (nodes - self._centre).astype(np.float32)
         closeness = np.column_stack([nodes, np.ones(len(nodes), np.float32)]) @ self._landmarks
         segments = closeness.reshape(len(nodes), self._count, -1).argmax(axis=2) * _LANDMARK_STEP
         heights = _heights(_at(self._points, self._places(segments)), nodes, normals)
-        segments = _clamped(segments + np.floor(-heights / self._step_mm).astype(np.intp))
+        return _clamped(segments + np.floor(-heights / self._step_mm).astype(np.intp))
 
-        crossings = np.empty((6, *segments.shape), np.float32)
-        crosses = np.empty(segments.shape, bool)
-        turning = np.arange(len(nodes))
-        for _ in range(_MOST_TURNS):
-            found = self._cross(segments[turning], nodes[turning], normals[turning])
-            segments[turning], crosses[turning], crossings[:3, turning], tangents = found
-            crossings[3:, turning] = tangents
-            before, normals[turning] = normals[turning], unit(tangents.sum(axis=2, dtype=float).T)
-            turned = lengths(normals[turning] - before) > _SETTLED_RADIANS
-            turning = turning[turned & normals[turning].any(axis=1)]
-            if not len(turning):
-                break
-        crossings[:3] += self._centre[:, None, None]
-        return normals, crosses.sum(axis=1), crossings.reshape(6, -1).compress(crosses.ravel(), 1)
-
-    def _cross(
+    def cross(
         self, segments: Array, nodes: Array, normals: Array
     ) -> tuple[Array, Array, Array, Array]:
         """Each fibre's crossing segment, whether it has one, and its position and unit tangent."""
+        nodes, segments = (nodes - self._centre).astype(np.float32), segments.copy()
         places = self._places(segments)
         first, second = _at(self._points, places), _at(self._points, places + self._count)
         start, stop = _heights(first, nodes, normals), _heights(second, nodes, normals)
@@ -181,7 +196,7 @@ class _Fibres:
         first, second = _at(self._tangents, places), _at(self._tangents, places + self._count)
         tangents = first + fraction * (second - first)
         tangents *= crosses / (_norms(tangents) + np.float32(1e-12))
-        return segments, crosses, positions, tangents
+        return segments, crosses, positions + self._centre[:, None, None], tangents
 
     def _belongs(self, from_node_mm: Array, segments: Array) -> Array:
         """False for a crossing that is twice as near to another stretch of the mean fibre."""
