@@ -149,7 +149,9 @@ def speed():
     command = [sys.executable, "-c", DIPY_MOTION, PHILIPS]
     limit = PATIENCE * ours.seconds
     try:
-        theirs = seconds(lambda: subprocess.run(command, timeout=limit, check=True))
+        theirs = seconds(
+            lambda: subprocess.run(command, timeout=limit, check=True, capture_output=True)
+        )
         print(f"dipy motion_correction: {theirs:.0f} s, {theirs / ours.seconds:.1f} times ours")
     except subprocess.TimeoutExpired:
         print(f"dipy motion_correction: stopped unfinished at {limit:.0f} s, {PATIENCE} times ours")

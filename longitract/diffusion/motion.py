@@ -227,7 +227,7 @@ class MotionEstimator:
 def _edge_points(level: Smoothed, image: Array, region: Array, count: int) -> Array:
     """Positions drawn in proportion to the image's slope, since flat tissue shows no motion."""
     rng = np.random.default_rng(0)
-    slope = lengths(np.stack(np.gradient(image, *level.spacing), axis=-1))
+    slope = lengths(np.stack(list(np.gradient(image, *level.spacing)), axis=-1))
     chance = np.cumsum(np.nan_to_num(slope[region]) + 1e-20, dtype=float)
     rows = np.searchsorted(chance, (np.arange(count) + 0.5) * chance[-1] / count)
     return level.scatter(np.argwhere(region)[rows], rng)

@@ -194,7 +194,8 @@ def _averages(scan: DiffusionScan, correction: Correction, *, weighted: bool = T
             break
     images = {}
     for b, group in groups.items():
-        moved = thread_map(lambda index: correction.apply(scan, index)[0], np.flatnonzero(group))
+        indices: list[int] = np.flatnonzero(group).tolist()
+        moved = thread_map(lambda index: correction.apply(scan, index)[0], indices)
         images[b] = sum(moved, np.zeros(scan.grid.shape, np.float32)) / np.float32(group.sum())
     return Averages(images, scan.grid, scan.name, scan.acquisition)
 

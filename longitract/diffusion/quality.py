@@ -13,6 +13,7 @@ from longitract.diffusion.tensor import design_matrix, fit_log_signal
 
 # Fibre direction alone changes a slice's median signal by up to about a tenth.
 _DROPOUT_BELOW = 0.8
+_BLANK_BELOW = 0.3
 # Slices are compared with their neighbours across dips of up to four slices.
 _NEIGHBOURHOOD = 5
 # Smaller cuts of brain, such as the brainstem alone, are too anisotropic to judge.
@@ -56,8 +57,8 @@ def find_dropouts(scan: DiffusionScan, mask: Array, voxel_maps: Array, axis: int
                 continue
             ratio = ndimage.median(signals[volume, known] / expected[known], place, judged)
             around = ndimage.grey_closing(ratio, _NEIGHBOURHOOD, mode="mirror")
-            # A blank volume has no bright neighbours, so it is held against the others.
-            kept = ratio / (around if np.median(ratio) > 0.5 else 1.0 + 0 * around).clip(0.1)
+            # A blank volume has no bright neighbours, so it is held against the other volumes.
+            kept = ratio / around.clip(0.1) if np.median(ratio) > _BLANK_BELOW else ratio
             lost = np.flatnonzero(kept < _DROPOUT_BELOW)
             found += [Dropout(int(volume), int(judged[n]), float(kept[n])) for n in lost]
     return sorted(found, key=lambda dropout: (dropout.volume, dropout.slice))

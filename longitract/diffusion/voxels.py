@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from longitract.core.arrays import Array
 from longitract.core.progress import Event, Progress, silent
@@ -31,7 +32,9 @@ def map_voxels(
         for start in range(0, len(index[0]), size)
     ]
     result = np.full((*mask.shape, channels), np.nan, np.float32)
-    for done, values in enumerate(thread_map(lambda chunk: function(data[chunk]), chunks)):
-        result[chunks[done]] = values
-        progress(Event(stage, done + 1, len(chunks)))
+    # The chunks already use every core; BLAS threads on top of them only get in the way.
+    with threadpool_limits(1, "blas"):
+        for done, values in enumerate(thread_map(lambda chunk: function(data[chunk]), chunks)):
+            result[chunks[done]] = values
+            progress(Event(stage, done + 1, len(chunks)))
     return result
