@@ -6,7 +6,7 @@ import numpy as np
 
 from FFDDProfilesLib.colouring import Course, withUnit
 from FFDDProfilesLib.results import Results
-from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.state import metricName
 from longitract.core.arrays import Array
 from longitract.core.profile import FFDD_SUFFIX
 from longitract.slicerui.colours import line_colour
@@ -21,7 +21,7 @@ def personLines(results: Results, tract: str, session: str, metric: str) -> list
     lines = []
     for number, visit in enumerate(results.sessions):
         profile = results.profile(tract, visit)
-        if not profile:
+        if metric not in profile:
             continue
         arcMm, colour = profile["arc_mm"], line_colour(number)
         doubtful = results.visit(tract, visit)["quality"] == "doubtful"
@@ -29,7 +29,7 @@ def personLines(results: Results, tract: str, session: str, metric: str) -> list
         lines.append(Line(name, arcMm, profile[metric], colour, width=3 if visit == session else 2))
         if visit == session and metric.endswith(FFDD_SUFFIX):
             scalar = metric.removesuffix(FFDD_SUFFIX)
-            plain = f"plain {CHOICES['metric'][scalar]}"
+            plain = f"plain {metricName(scalar)}"
             lines.append(Line(plain, arcMm, profile[scalar], colour, "dot"))
     score = results.score(tract, session, metric)
     if score:

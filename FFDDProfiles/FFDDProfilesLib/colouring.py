@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from FFDDProfilesLib.results import Results
-from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.state import metricName
 from longitract.core.arrays import Array, lengths, unit
+from longitract.core.profile import FFDD_SUFFIX
 from longitract.slicerui.colours import Scale
 
 # The scales reach at least this far, so that rescan noise stays pale.
@@ -98,13 +99,13 @@ def scaleOf(results: Results, tract: str, metric: str, by: str) -> Scale:
 
 def withUnit(metric: str) -> str:
     """A metric's name, and its unit if it has one."""
-    name = CHOICES["metric"].get(metric, metric)
-    return f"{name} (mm²/s)" if metric[:2] in ("md", "ad", "rd") else name
+    diffusivity = metric.removesuffix(FFDD_SUFFIX) in ("md", "ad", "rd")
+    return f"{metricName(metric)} (mm²/s)" if diffusivity else metricName(metric)
 
 
 def meaning(metric: str, by: str) -> str:
     """What the colours show, for the legend."""
-    name = CHOICES["metric"][metric]
+    name = metricName(metric)
     return {
         "value": withUnit(metric),
         "change": f"{name} change (%)",
@@ -117,7 +118,7 @@ def meaning(metric: str, by: str) -> str:
 
 def valueInWords(value: float, metric: str, by: str) -> str:
     """One node's value."""
-    name = CHOICES["metric"][metric]
+    name = metricName(metric)
     if not np.isfinite(value):
         return "no value"
     if by in ("p", "group"):

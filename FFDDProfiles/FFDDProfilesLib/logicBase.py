@@ -5,6 +5,7 @@ from typing import Any
 
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
+from FFDDProfilesLib.results import Results
 from FFDDProfilesLib.state import State
 from FFDDProfilesLib.watcher import watcher
 from longitract.core.errors import InputError
@@ -25,6 +26,9 @@ class LogicBase(ScriptedLoadableModuleLogic):
 
     def setSettings(self, **settings: Any) -> None:
         """Change settings, and redraw what depends on them."""
+        metrics = Results(self._state).metrics
+        if settings.get("metric", metrics[0]) not in metrics:
+            raise InputError(f"metric cannot be {settings['metric']}. Use {', '.join(metrics)}.")
         self._state.update(**settings)
         self.refresh()
 

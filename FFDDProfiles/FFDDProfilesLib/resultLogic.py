@@ -41,8 +41,7 @@ class ResultLogic(TractLogic):
                 if tract and signatures.same(tract.signature(), asMeasured[name]):
                     tract.showRecipe(placed)
                     asMeasured[name] = tract.signature()
-            signed = {"scans": outcome["scans"], "nodes": measure["nodes"], "tracts": asMeasured}
-            self._keepMeasurement(outcome, signed)
+            self._keepMeasurement(outcome, {"scans": outcome["scans"], "tracts": asMeasured})
             return self.table("nodes")
 
         request = {

@@ -11,7 +11,7 @@ import slicer
 from FFDDProfilesLib.colouring import AGAINST_NORM, unavailable, valueInWords
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.section import Section, askForFolder, fillBox, fillList, setNeeds
-from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.state import CHOICES, metricName
 from FFDDProfilesLib.stretches import Stretch, listStretches
 from FFDDProfilesLib.views import Views
 from FFDDProfilesLib.watcher import watcher
@@ -19,6 +19,8 @@ from longitract.io.names import safe_name
 from longitract.slicerui.widgets import set_ready
 
 CAUTION_STYLE = "QLabel { background: #fdf0c8; color: #202020; padding: 6px; }"
+# The panel repeats this many of a test's warnings. Exported results have them all.
+MOST_WARNINGS = 3
 
 
 class ResultSection(Section):
@@ -32,7 +34,7 @@ class ResultSection(Section):
         self.picture.setWindowFlags(qt.Qt.Tool)
         self.picture.windowTitle = "Alignment"
         ui.cautionLabel.styleSheet = CAUTION_STYLE
-        self.bindChoice(ui.metricBox, "metric")
+        self.on(ui.metricBox, "activated(int)", self.onMetric)
         self.bindChecks("onTube", "allTracts")
         self.bind(ui.subjectEdit, "textEdited(QString)", "text", "subject")
         self.on(ui.colouringBox, "activated(int)", self.onColouring)
@@ -76,6 +78,9 @@ class ResultSection(Section):
     def onColouring(self, row: int) -> None:
         self.logic.setSettings(colouring=list(CHOICES["colouring"])[row])
 
+    def onMetric(self, row: int) -> None:
+        self.logic.setSettings(metric=self.logic.views().results.metrics[row])
+
     def onTract(self, row: int) -> None:
         self.logic.showTract(self.logic.views().results.tracts[row])
 
@@ -114,6 +119,8 @@ class ResultSection(Section):
         marked = [tract + views.marks(tract) for tract in tracts]
         fillBox(ui.shownTractBox, marked, tracts.index(views.tract) if tracts else -1)
         fillBox(ui.shownVisitBox, sessions, sessions.index(views.session) if sessions else -1)
+        metrics = results.metrics
+        fillBox(ui.metricBox, list(map(metricName, metrics)), metrics.index(views.metric))
         needs = {by: unavailable(results, by) for by in CHOICES["colouring"]}
         entries = [
             f"{title} ({needs[by]})" if needs[by] else title
@@ -153,6 +160,8 @@ def _cautions(views: Views, outdated: dict[str, str]) -> list[str]:
         lines.append(f"{tract} is doubtful in {people} of the people compared.")
     if views.course is not None and np.isnan(views.course.values).all():
         lines.append(f"{tract} is grey: it has no value of this kind at this visit.")
+    tests = {"z": results.scores, "p": results.scores, "group": results.groups}.get(views.colouring)
+    lines += tests["warnings"][:MOST_WARNINGS] if tests else []
     others = [name for name in results.tracts if name != tract and name not in outdated]
     if flawed := [name + views.marks(name) for name in others if views.marks(name)]:
         lines.append(f"Other tracts: {', '.join(flawed)}.")

@@ -13,7 +13,7 @@ import numpy as np
 import slicer
 import vtk
 
-from FFDDProfilesLib.state import State
+from FFDDProfilesLib.state import METRICS, State
 from longitract.core.arrays import Array
 from longitract.core.bundle import Bundle
 from longitract.io.polydata import from_polydata, to_polydata
@@ -59,6 +59,13 @@ class Results:
     def tracts(self) -> list[str]:
         """The person's tracts, then those known only from the group comparison."""
         return list(dict.fromkeys([*self.measuredTracts, *(self.groups or {}).get("tracts", [])]))
+
+    @property
+    def metrics(self) -> list[str]:
+        """The measures that can be shown: the person's, then any others of the groups' tables."""
+        compared = self.groups["metrics"] if self.groups else []
+        own = METRICS if self.measurement or not compared else ()
+        return list(dict.fromkeys([*own, *compared]))
 
     def shownTract(self) -> str:
         """The tract in the plot."""

@@ -38,6 +38,7 @@ class ScanLogic(LogicBase):
         Visits(self._state).replace(list(nodes))
         if corrected is not None:
             self._state.update(preprocess=not corrected)
+            remember(self._state.node, "cameCorrected", corrected)
         self.setSettings(registerVisits=not registered)
 
     def startLoadScans(self, paths: Iterable[StrPath]) -> Job:

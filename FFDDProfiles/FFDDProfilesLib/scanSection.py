@@ -51,7 +51,7 @@ class ScanSection(Section):
             self.follow(self.logic.startLoadScans(paths), "Check that the earliest visit is first.")
 
     def onDemo(self) -> None:
-        done = "This person has a lesion that grows in the right CST. Add CST_R in step 2."
+        done = "A lesion grows in this person's CST_R. Add that tract in step 2."
         self.follow(self.logic.startDemo(), done)
 
     def onEarlier(self) -> None:

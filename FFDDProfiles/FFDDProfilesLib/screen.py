@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import qt
 import slicer
 
 from longitract.core.arrays import Array, lengths
@@ -11,6 +12,7 @@ from longitract.slicerui.volumes import node_to_world
 
 # How far off the camera stands, in radii of what it looks at.
 CAMERA_DISTANCE = 5.0
+BOX_DEPTH_MM = 4.0
 
 
 def threeDViews() -> list[Any]:
@@ -21,6 +23,13 @@ def threeDViews() -> list[Any]:
 def jumpSlices(point: Array) -> None:
     """Move every slice to pass through a point in the world."""
     slicer.modules.markups.logic().JumpSlicesToLocation(*map(float, point), False)
+
+
+def fillEmptySlices(volume: Any) -> None:
+    """Show a volume in the slice views that show none."""
+    for layers in slicer.util.getNodesByClass("vtkMRMLSliceCompositeNode"):
+        if volume is not None and not layers.GetBackgroundVolumeID():
+            layers.SetBackgroundVolumeID(volume.GetID())
 
 
 def lookAt(points: Array, axis: int | None = None) -> None:
@@ -53,6 +62,7 @@ def startPlacing(markup: Any) -> None:
         toNode = np.eye(4)
         toNode[:3, :3] = node_to_world(markup)[:3, :3].T
         markup.GetObjectToNodeMatrix().DeepCopy(slicer.util.vtkMatrixFromArray(toNode))
+        _makeSlabWhenPlaced(markup)
     slicer.modules.markups.logic().SetActiveList(markup)
     mouse = slicer.app.applicationLogic().GetInteractionNode()
     mouse.SetPlaceModePersistence(markup.IsA("vtkMRMLMarkupsCurveNode"))
@@ -90,3 +100,22 @@ def showTable(table: Any) -> None:
         manager.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpTableView)
         application.GetSelectionNode().SetActiveTableID(table.GetID())
         application.PropagateTableSelection()
+
+
+def _makeSlabWhenPlaced(box: Any) -> None:
+    """Slicer makes a box drawn on one slice either flat or a cube, as rounding falls out."""
+    corners: list[Array] = []
+
+    def setDepth() -> None:
+        across = 2 * np.abs(np.array(box.GetCenterWorld()) - corners[0])
+        if across.min() < BOX_DEPTH_MM:
+            box.SetSize(*np.where(across == across.min(), BOX_DEPTH_MM, box.GetSize()))
+
+    def onClick(caller: Any, event: str) -> None:
+        if corners:
+            box.RemoveObserver(tag)
+            qt.QTimer.singleShot(0, setDepth)
+        else:
+            corners.append(np.array(box.GetNthControlPointPositionWorld(0)))
+
+    tag = box.AddObserver(box.PointPositionDefinedEvent, onClick)

@@ -28,17 +28,6 @@ DEFAULTS: dict[str, Any] = {
 }
 CHOICES = {
     "tracking": {"joint": "Joint", "per-visit": "Per visit"},
-    "metric": {
-        "fa_ffdd": "FA-FFDD",
-        "md_ffdd": "MD-FFDD",
-        "ad_ffdd": "AD-FFDD",
-        "rd_ffdd": "RD-FFDD",
-        "ffd": "FFD",
-        "fa": "FA",
-        "md": "MD",
-        "ad": "AD",
-        "rd": "RD",
-    },
     "colouring": {
         "value": "Value",
         "change": "Change from the first visit",
@@ -49,6 +38,7 @@ CHOICES = {
     },
     "align": {"fmm": "Fast marching", "shift": "Shift", "none": "None"},
 }
+METRICS = ("fa_ffdd", "md_ffdd", "ad_ffdd", "rd_ffdd", "ffd", "fa", "md", "ad", "rd")
 TRACT_TITLES = {
     "CST_L": "left corticospinal tract",
     "CST_R": "right corticospinal tract",
@@ -72,3 +62,8 @@ class State(Parameters):
         """The scene's state, if the module has been used in it."""
         node = slicer.mrmlScene.GetSingletonNode(MODULE_NAME, "vtkMRMLScriptedModuleNode")
         return None if node is None else cls(node)
+
+
+def metricName(metric: str) -> str:
+    """A measure as the papers write it. A column of another tool's table keeps its name."""
+    return metric.upper().replace("_", "-") if metric in METRICS else metric

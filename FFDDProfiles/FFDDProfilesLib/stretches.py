@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from FFDDProfilesLib.results import Results
-from FFDDProfilesLib.state import CHOICES
+from FFDDProfilesLib.state import METRICS, metricName
 from FFDDProfilesLib.views import Views
 from longitract.core.arrays import Array
 
@@ -30,11 +30,15 @@ def listStretches(views: Views) -> tuple[str, list[Stretch]]:
     """A heading that says what the list is, and the list, most abnormal first."""
     results, metric, colouring = views.results, views.metric, views.colouring
     if colouring == "group" and results.groups:
-        found = [one for tract in results.tracts for one in _groupRuns(results, tract, metric)]
-        return _heading(found, "the groups differ (p < 0.05, corrected along each tract)"), found
+        tests = {tract: results.group(tract, metric).get("p_fwe", []) for tract in results.tracts}
+        tested = [tract for tract, p in tests.items() if np.isfinite(p).any()]
+        found = [one for tract in tested for one in _groupRuns(results, tract, metric)]
+        what = f"the groups differ in {metricName(metric)} (p < 0.05, corrected along each tract)"
+        return _heading(found, what, tested, results.tracts), found
     if results.scores:
         found = [_abnormal(views, row) for row in results.scores["stretches"]]
-        return _heading(found, "this person departs from the norm (p < 0.05 over all tests)"), found
+        what = "this person departs from the norm (p < 0.05 over all tests)"
+        return _heading(found, what, results.scores["tested"], results.measuredTracts), found
     if len(results.sessions) < 2:
         return "Load a norm in step 5 to find abnormal stretches.", []
     peaks = [_largestChange(views, tract, metric) for tract in results.measuredTracts]
@@ -43,21 +47,25 @@ def listStretches(views: Views) -> tuple[str, list[Stretch]]:
     return heading, [stretch for _, stretch in ranked]
 
 
-def _heading(found: list[Stretch], what: str) -> str:
-    return f"Stretches where {what}:" if found else f"There is no stretch where {what}."
+def _heading(found: list[Stretch], what: str, tested: list[str], tracts: list[str]) -> str:
+    """A tract that could not be tested must not pass for a normal one."""
+    untested = ", ".join(tract for tract in tracts if tract not in tested)
+    verdict = f"Stretches where {what}:" if found else f"There is no stretch where {what}."
+    parts = [f"Not tested: {untested}."] * bool(untested) + [verdict] * bool(tested)
+    return " ".join(parts)
 
 
 def _abnormal(views: Views, row: dict[str, Any]) -> Stretch:
     results = views.results
     tract, session = row["tractID"], row["sessionID"]
-    name = CHOICES["metric"].get(row["metric"], "all measures together")
+    name = metricName(row["metric"]) if row["metric"] in METRICS else "all measures together"
     change = row["kind"] == "change"
     size = "" if row["metric"] == "combined" else f" {row['peak_z']:+.1f} SD"
     text = (
         f"{tract}{views.marks(tract, session)}, {row['start_mm']:.0f}-{row['end_mm']:.0f} mm: "
         f"{'change in ' * change}{name}{size}, p {row['p_person']:.2g} ({session})"
     )
-    metric = row["metric"] if row["metric"] in CHOICES["metric"] else "fa_ffdd"
+    metric = row["metric"] if row["metric"] in METRICS else "fa_ffdd"
     colouring = "change" if change else "z"
     # Change is drawn on the baseline's nodes, so the place is carried over by its position.
     shown = results.profile(tract, results.baseline(tract) if change else session)
@@ -79,7 +87,7 @@ def _largestChange(views: Views, tract: str, metric: str) -> tuple[float, Stretc
     arcMm = results.profile(tract, results.baseline(tract))["arc_mm"]
     text = (
         f"{tract}{views.marks(tract, session)}, {arcMm[first]:.0f}-{arcMm[last]:.0f} mm: "
-        f"{CHOICES['metric'][metric]} {percent[node]:+.0f}% ({session})"
+        f"{metricName(metric)} {percent[node]:+.0f}% ({session})"
     )
     return abs(peak), Stretch(text, tract, session, metric, "change", node)
 
@@ -92,7 +100,7 @@ def _groupRuns(results: Results, tract: str, metric: str) -> list[Stretch]:
         peak = first + int(np.abs(group["t"][first : last + 1]).argmax())
         side = "lower" if group["t"][peak] < 0 else "higher"
         text = (
-            f"{tract}, nodes {first}-{last}: {CHOICES['metric'][metric]} "
+            f"{tract}, nodes {first}-{last}: {metricName(metric)} "
             f"{side} in cases, p {group['p_fwe'][peak]:.2g}"
         )
         node = peak if ownToNorm is None else np.nan_to_num(abs(ownToNorm - peak), nan=1e9).argmin()

@@ -1,5 +1,6 @@
 """Drawing the results: coloured tracts, their legend and ends, the cross-section and the plot."""
 
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from FFDDProfilesLib.visits import frameOf
 from longitract.core.arrays import Array, apply_affine, lengths
 from longitract.core.bundle import Bundle
 from longitract.io.polydata import to_polydata
+from longitract.profiles.orientation import name_ends
 from longitract.slicerui import bundles, plots
 from longitract.slicerui.colours import colour_model, show_legend
 from longitract.slicerui.parameters import put_in_folder, refer, referenced, remove_node
@@ -36,7 +38,8 @@ class Views:
         self.results = Results(state)
         self.tract = self.results.shownTract()
         self.session = self.results.shownSession()
-        self.metric = state["metric"]
+        metrics = self.results.metrics
+        self.metric = state["metric"] if state["metric"] in metrics else metrics[0]
         wanted = (state["colouring"], "value", "group")
         self.colouring = next(
             (by for by in wanted if not colouring.unavailable(self.results, by)), "value"
@@ -66,9 +69,9 @@ class Views:
 
     def ends(self) -> list[str]:
         """What the shown tract's first and last nodes are called."""
-        records = (self.results.measurement, self.results.groups)
-        known = (record["tracts"].get(self.tract, {}) for record in records if record)
-        return next((list(tract["ends"]) for tract in known if tract.get("ends")), [])
+        if self.tract in self.results.measuredTracts:
+            return list(self.results.measurement["tracts"][self.tract]["ends"])
+        return list(name_ends(*self.course.points[[0, -1]])) if self.course else []
 
     def alignmentNeeds(self) -> str:
         """What must be done before there is an alignment to show, or nothing."""
@@ -87,9 +90,8 @@ class Views:
     def drawTracts(self) -> None:
         """Colour every tract, and label the one on show."""
         courses = {name: one for name in self.results.tracts if (one := self.courseOf(name))}
-        shown = {
-            n: one for n, one in courses.items() if n == self.tract or self._state["allTracts"]
-        }
+        wanted = courses if self._state["allTracts"] else [self.tract]
+        shown = {tract: course for tract, course in courses.items() if tract in wanted}
         models = [self._drawTract(tract, course) for tract, course in courses.items()]
         holder = self.tract if self.course else next(iter(shown), "")
         for tract, model in zip(courses, models, strict=True):
@@ -142,7 +144,8 @@ class Views:
         model.SetAndObserveTransformNodeID(self.frameID)
         fibres = None if self._state["onTube"] else self.results.fibres(tract, course.session)
         arrayName = colouring.meaning(self.metric, self.colouring).replace("\n", " ")
-        arrayName = arrayName.replace("²", "2")
+        # VTK's legacy files, in which Slicer saves models, take only ASCII names.
+        arrayName = unicodedata.normalize("NFKD", arrayName).encode("ascii", "ignore").decode()
         if fibres is None:
             known = np.isfinite(course.points).all(axis=1)
             line = Bundle.from_fibres([course.points[known]])

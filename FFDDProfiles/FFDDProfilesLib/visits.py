@@ -10,7 +10,7 @@ from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.notices import collect_warnings
 from longitract.core.scan import DiffusionScan
-from longitract.slicerui.parameters import refer, referenced
+from longitract.slicerui.parameters import recall, refer, referenced, remember
 from longitract.slicerui.volumes import node_to_world, scan_from_node
 
 _known: dict[str, tuple[Any, list[Any]]] = {}
@@ -30,8 +30,11 @@ class Visits:
             if node in nodes[:number]:
                 raise InputError(f"{node.GetName()}: is already a visit. Choose another scan.")
         if self.nodes and not set(nodes) & set(self.nodes):
-            # Another person's results must not be exported under this one's name.
+            # Another person is not to be exported under this one's name, nor taken as corrected.
             self._state.update(subject=DEFAULTS["subject"])
+            if recall(self._state.node, "cameCorrected", False):
+                self._state.update(preprocess=True)
+                remember(self._state.node, "cameCorrected", False)
         self.nodes = nodes
         refer(self._state.node, "Visit", nodes)
 
@@ -62,7 +65,7 @@ class Visits:
         return [self.worldToFrame() @ _scanToWorld(node) for node in self.nodes]
 
     def options(self) -> dict[str, Any]:
-        """The settings that affect the tensors and the fibres."""
+        """The settings of the engine, by its names."""
         state = self._state
         return {
             "preprocess": state["preprocess"],
@@ -70,12 +73,21 @@ class Visits:
             "tracking": state["tracking"],
         }
 
+    def firstSignature(self) -> list[Any] | None:
+        """The first scan alone, in its own coordinates."""
+        return _signature(self.nodes[0]) if self.nodes else None
+
     def signature(self) -> list[Any]:
-        """Everything about the scans that a result depends on."""
+        """Everything about the scans that their tensors and poses depend on."""
         content = [_signature(node) for node in self.nodes]
         # A turn counts by how far it moves a point 100 mm out.
         poses = [matrix * [100, 100, 100, 1] for matrix in self.scanToFirst() or []]
-        return [content, signatures.ofNumbers(poses), list(self.options().values())]
+        return [
+            content,
+            signatures.ofNumbers(poses),
+            self._state["preprocess"],
+            self._state["fixGradients"],
+        ]
 
 
 def frameOf(node: Any) -> str | None:

@@ -1,7 +1,6 @@
 """Keeps the scene true to its inputs: the live selection, and the marks on outdated results."""
 
 import shutil
-import tempfile
 import uuid
 from collections.abc import Callable
 from functools import cache
@@ -12,7 +11,7 @@ import qt
 import slicer
 import vtk
 
-from FFDDProfilesLib import signatures
+from FFDDProfilesLib import screen, signatures
 from FFDDProfilesLib.results import Results, recordNodes
 from FFDDProfilesLib.selection import drawSelection
 from FFDDProfilesLib.state import State
@@ -62,7 +61,7 @@ class Watcher:
         if self._cache is None or not signatures.same(scans, self._scans):
             self._dropCache()
             self._scans = scans
-            folder = Path(slicer.app.temporaryPath or tempfile.gettempdir())
+            folder = Path(slicer.app.temporaryPath)
             self._cache = folder / f"LongiTract-scans-{uuid.uuid4().hex}"
         return self._cache
 
@@ -91,8 +90,10 @@ class Watcher:
         self._observe([state.node, *visits.nodes, *inputs])
         self._followFirstVisit(state, tracts)
         scans = _attempt(visits.signature)
-        if not signatures.same(scans, recall(state.node, "colourFaScans", None)):
+        colourFA = referenced(state.node, "ColourFA")
+        if colourFA and not signatures.same(scans, recall(state.node, "colourFaScans", None)):
             state.discard("ColourFA")
+            screen.fillEmptySlices(next(iter(visits.nodes), None))
         if not signatures.same(scans, self._scans):
             self.index = None
         self.outdated = outdatedTracts(state)
@@ -111,7 +112,8 @@ class Watcher:
         """Draw the edited tract's fibres, until the result for these ROIs takes their place."""
         tract = editedTract(state)
         measured = bool(tract and tract.name in set(Results(state).measuredTracts) - {*outdated})
-        if self._changed("rois", [tract and tract.node.GetID(), measured]):
+        rois = [roi.node.GetID() for other in allTracts(state) for roi in other.rois()]
+        if self._changed("rois", [tract and tract.node.GetID(), measured, rois]):
             for other in allTracts(state):
                 other.showRois(inSlices=other.node is (tract and tract.node), in3D=not measured)
                 if measured:
@@ -133,9 +135,10 @@ class Watcher:
     def _followFirstVisit(self, state: State, tracts: list[Tract]) -> None:
         """When the first visit gets another transform, what was placed on it goes along."""
         visits = Visits(state)
-        (node, before), now = self._first, visits.frameID()
-        self._first = (visits.nodes[0] if visits.nodes else None, now)
-        if node is self._first[0] and before != now:
+        (scan, before), now = self._first, visits.frameID()
+        self._first = (_attempt(visits.firstSignature), now)
+        # Hardening also takes the transform away, but changes the scan and leaves it in place.
+        if before != now and scan is not None and signatures.same(scan, self._first[0]):
             owned = [roi.node for tract in tracts for roi in tract.rois() if roi.owned]
             made = referenced(state.node, "ColourFA") + referenced(state.node, "Selection")
             for follower in owned + made:
@@ -188,8 +191,9 @@ def outdatedTracts(state: State) -> dict[str, str]:
     then = measurement["signatures"]
     if not signatures.same(then["scans"], _attempt(Visits(state).signature)):
         return dict.fromkeys(then["tracts"], "the scans or their settings have changed")
-    if then["nodes"] != state["nodes"]:
-        return dict.fromkeys(then["tracts"], "the number of nodes has changed")
+    for setting in ("nodes", "tracking"):
+        if measurement["settings"][setting] != state[setting]:
+            return dict.fromkeys(then["tracts"], f"the {setting} setting has changed")
     now = {tract.name: _attempt(tract.signature) for tract in allTracts(state)}
     return {
         name: "its ROIs or fibres have changed" if name in now else "it was renamed or removed"

@@ -49,8 +49,8 @@ def drag(host, panel, handle):
     axial.mouse("LeftButtonRelease", place)
     assert len(set(counts)) > 1, "the drag missed its ROI"
     total = np.add(updates, draws)
-    medians = np.median(updates, axis=0)[0], np.median(total, axis=0)[0]
-    return int(np.median(counts)), *medians, *total.max(axis=0)
+    medians = np.median(updates, axis=0)[1], np.median(total, axis=0)[1]
+    return int(np.median(counts)), *medians, *total.max(axis=0)[::-1]
 
 
 def ring(centre, radius):
@@ -99,13 +99,13 @@ def main():
             logic.goToRoi(0)
             rows.append([name, *drag(host, panel, handle)])
             logic.removeTract(name)
-    header = ["Dragged", "Fibres selected", "Update (s)", "With drawing (s)", "Worst (s)"]
-    print_table([*header, "Worst CPU (s)"], rows)
+    header = ["Dragged", "Fibres selected", "Update (CPU s)", "With drawing (CPU s)"]
+    print_table([*header, "Worst (CPU s)", "Worst (s)"], rows)
     peer(fibres, centre)
 
 
 def peer(fibres, centre):
-    """The 20 mm box by dipy, and by VTK's filter that SlicerDMRI selects with; no drawing."""
+    """The 20 mm box by ours, VTK's filter and dipy, with no drawing."""
     import vtk
     from dipy.tracking.utils import target
 

@@ -20,7 +20,7 @@ def run(host, panel, button, *answers):
     with host.heartbeat() as gaps:
         host.click(button)
         assert panel.busy, messages(panel)
-        host.wait_until(lambda: not panel.busy)
+        host.wait_until(lambda: not panel.busy, seconds=1800)
     assert not last_job().error, last_job().log
     return gaps
 

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import slicer
 from FFDDProfilesLib.state import DEFAULTS, TRACT_TITLES
@@ -107,6 +109,16 @@ def test_the_selection_follows_a_drag_a_brush_and_a_transform(host, panel):
     settle(host, panel)
     assert "inside out" in label.text
     assert host.scene.GetFirstNodeByName("FFDD selected fibres") is None
+
+
+@pytest.mark.parametrize("height", [20, 11.123456789])
+def test_a_box_drawn_on_a_slice_is_a_slab_around_it(host, panel, height):
+    host.views["Red"].node.SetFieldOfView(100, 100, 1)
+    host.click(panel.ui.newTractButton)
+    centre = np.array([20, 20, height])
+    support.draw_box(host, panel, "Include", centre, half_width=5.5)
+    bounds = panel.logic.rois()[0].region().bounds()
+    np.testing.assert_allclose(bounds - centre, [[-5.5, -5.5, -2], [5.5, 5.5, 2]], atol=0.3)
 
 
 def test_removing_a_tract_takes_only_the_rois_made_for_it(host, panel):
@@ -236,6 +248,30 @@ def test_rois_and_bundles_on_scans_under_transforms(host, tmp_path):
 
 
 @pytest.mark.slow
+def test_groups_from_another_tools_table_need_no_scan(host):
+    """The ALS study's right CST differs most in FA at node 35."""
+    folder, panel = shared("profiles/sarica2017-als"), host.open("FFDDProfiles")
+    logic, ui = panel.logic, panel.ui
+    nodes = pd.read_csv(folder / "nodes.csv.gz").query("tractID == 'Right Corticospinal'")
+    table = Path(slicer.app.temporaryPath, "als.csv")
+    nodes[["subjectID", "tractID", "nodeID", "fa"]].assign(own=nodes["md"]).to_csv(
+        table, index=False
+    )
+    logic.setNodeTables([table])
+    logic.startReadSubjects(folder / "subjects.csv").wait()
+    logic.setSettings(groupColumn="class", control="CTRL", align="none")
+    logic.startCompareGroups().wait()
+
+    assert [ui.metricBox.itemText(row) for row in range(ui.metricBox.count)] == ["FA", "own"]
+    assert 35 in [stretch.node for stretch in logic.stretches()]
+    lines = chart_of(logic)[1]
+    assert lines["cases mean"][1][35] < lines["controls mean"][1][35]
+    host.click_cell(ui.stretchesList, 0)
+    host.choose(ui.metricBox, "own")
+    assert "differ in own" in ui.stretchesLabel.text
+
+
+@pytest.mark.slow
 def test_the_self_test_and_the_manuals_examples(host, tmp_path, monkeypatch, capsys):
     slicer.modules.FFDDProfilesInstance.runTest(msec=1)
 
@@ -257,3 +293,4 @@ def test_the_self_test_and_the_manuals_examples(host, tmp_path, monkeypatch, cap
     exec(third, console)
     assert (tmp_path / "norm.json").is_file()
     assert logic.views().colouring == "z"
+    assert host.open("FFDDProfiles").ui.stretchesLabel.text.startswith("Not tested: My tract.")

@@ -117,7 +117,7 @@ def test_choosing_a_stretch_shows_its_cross_section(host, panel):
 
     panel.ui.positionSlider.value = 0
     first = slicer.util.arrayFromModelPoints(slicer.util.getNode("FFDD cross-section"))
-    top_of_end_box = panel.logic.rois()[1].region().bounds()[1][2]
+    top_of_end_box = demo_course("CST_R", 0.15)[2] + 2
     assert first.mean(axis=0)[2] == pytest.approx(top_of_end_box, abs=1.5)
     labels = slicer.util.getNode("FFDD labels")
     assert labels.GetNthControlPointLabel(0) == "inferior"
@@ -207,7 +207,12 @@ def test_the_work_follows_the_first_visit_under_a_transform(host, panel):
     draw_box(host, panel, "Include", centre, half_width=10)
     low, high = region_from_node(logic.rois()[-1].node).bounds()
     np.testing.assert_allclose((low + high) / 2, centre, atol=1)
-    np.testing.assert_allclose((high - low)[:2], 20, atol=1.5)
+    np.testing.assert_allclose(high - low, [20, 20, 4], atol=1.5)
+
+    logic.visits()[0].HardenTransform()
+    settle(host, panel)
+    np.testing.assert_allclose(region_from_node(logic.rois()[-1].node).bounds(), (low, high))
+    assert "scans" in logic.outOfDate()["CST_R"]
 
 
 def test_every_shape_can_be_drawn_saved_and_loaded(host, panel, tmp_path):

@@ -9,6 +9,7 @@ import vtk
 from vtk.util.numpy_support import numpy_to_vtk
 
 from longitract.core.arrays import Array
+from longitract.slicerui.plots import literal
 
 # Samples of ColorBrewer's RdBu, from blue to red, and of viridis.
 PALETTES = {
@@ -99,12 +100,13 @@ def show_legend(node: Any, title: str, *, visible: bool = True) -> Any:
     """Show or hide the colour legend of a model or volume, and return its display node."""
     legend = slicer.vtkSlicerColorLogic.AddDefaultColorLegendDisplayNode(node)
     with slicer.util.NodeModify(legend):
-        legend.SetTitleText(title)
+        legend.SetTitleText(literal(title))
         legend.SetUseColorNamesForLabels(False)
         # Slicer sizes all the text so that the labels fill this width, so they are padded to 8.
         legend.SetSize(0.2, 0.7)
         legend.SetLabelFormat("%8.3g")
         legend.SetNumberOfLabels(5)
         legend.SetMaxNumberOfColors(STEPS)
+        legend.GetTitleTextProperty().BoldOn()
         legend.SetVisibility(visible)
     return legend

@@ -182,4 +182,5 @@ def _groups_record(analysis: Analysis) -> dict[str, Any]:
         f"Cases: {sizes['n_case']:.0f} {names['cases']}. "
         f"Controls: {sizes['n_control']:.0f} {names['control']}."
     )
-    return {"account": account, "metrics": names["metrics"], "tracts": tracts}
+    record = {"account": account, "metrics": names["metrics"], "warnings": analysis.warnings}
+    return {**record, "tracts": tracts}

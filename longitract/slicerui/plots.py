@@ -51,12 +51,17 @@ def draw_chart(
     for number, line in enumerate(lines):
         _style(series[number], line, table, number)
     with slicer.util.NodeModify(chart):
-        chart.SetTitle(title)
+        chart.SetTitle(literal(title))
         chart.SetXAxisTitle(x_title)
         chart.SetYAxisTitle(y_title)
         chart.SetTitleFontSize(14)
         chart.SetAxisTitleFontSize(13)
         chart.SetLegendFontSize(11)
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from VTK's math parser, which starts at $ and splits columns at |."""
+    return text.replace("$", r"\$").replace("|", "\N{BROKEN BAR}")
 
 
 def show_chart(chart: Any) -> None:
@@ -83,7 +88,7 @@ def _padded(values: Array, rows: int) -> Array:
 
 def _style(series: Any, line: Line, table: Any, number: int) -> None:
     with slicer.util.NodeModify(series):
-        series.SetName(line.name)
+        series.SetName(literal(line.name))
         series.SetAndObserveTableNodeID(table.GetID())
         series.SetPlotType(series.PlotTypeScatter)
         series.SetXColumnName(f"x{number}")

@@ -5,9 +5,11 @@ Records hold only JSON's types, so that a saved scene is shown without pandas.
 measurement  subject, sessions, settings, warnings, checks, and tracts[tract] with its ends and
              visits[session]: quality, reason, fibres and, if it was found, profile (the node
              table's numbers), bundle (an index) and change[metric]
-scores       stretches (the significant places), and tracts[tract][session][metric] on the own nodes
+scores       stretches (the significant places), tested (tracts), warnings, and
+             tracts[tract][session][metric] on the person's own nodes
 norm         account, and file (the content of norm.json)
-groups       account, metrics, sources, and tracts[tract] with its points and metrics[metric]
+groups       account, metrics, warnings, sources and their checksums, and tracts[tract] with its
+             points, number of doubtful people and metrics[metric]
 """
 
 import tempfile
@@ -104,7 +106,9 @@ def scores_outcome(measurement: Mapping[str, Any] | None, norm: Norm | None) -> 
         own = on_own_nodes(rows[_SCORE_COLUMNS], measurement["settings"]["nodes"])
         own["norm_node"] = own.pop("nodeID")
         tracts.setdefault(tract, {}).setdefault(session, {})[metric] = own
+    tested = analysis.summary.dropna(subset="p_person")["tractID"].unique().tolist()
     scores = {"tracts": tracts, "stretches": _places(analysis.stretches)}
+    scores |= {"tested": tested, "warnings": list(analysis.warnings)}
     tables = {name: table_of(getattr(analysis, name)) for name in ("anomalies", "stretches")}
     return {"scores": plain(scores), "tables": tables}
 
