@@ -13,7 +13,7 @@ from Testing.stats.simulations import QUIET, REALISTIC, plant
 SEEDS = range(200_000, 200_008)
 METHODS = {
     "None": Method("none"),
-    **{f"fmm {stiffness:g}": Method("fmm", stiffness) for stiffness in (0.05, 0.3, 1, 3, 10)},
+    **{f"fmm {stiffness:g}": Method("fmm", stiffness) for stiffness in (0.05, 1, 3, 10)},
     "Shift": Method("shift"),
     "True warps": None,
 }

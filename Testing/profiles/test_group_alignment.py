@@ -61,6 +61,13 @@ def test_a_wholly_reversed_person_gives_the_same_profile(method, subject):
         assert mended.values(column) == pytest.approx(usual.values(column), abs=1e-3, nan_ok=True)
 
 
+@pytest.mark.parametrize("shape", ["curved", "winding"])
+def test_nobody_is_reversed_because_their_tract_is_nearly_symmetric(shape):
+    for seed in range(200_000, 200_008):
+        nodes = simulate_cohort(41, seed=seed, tracts={"t": shape}, variation=QUIET)
+        assert not aligned(nodes, "none").backwards.any()
+
+
 def test_without_geometry_a_reversed_profile_is_named():
     profiles = bumps(np.arange(200) - np.linspace(-2, 2, 8)[:, None])
     profiles[3] = profiles[3, ::-1]

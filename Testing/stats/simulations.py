@@ -8,7 +8,7 @@ import pandas as pd
 from longitract.core.notices import collect_warnings
 from longitract.phantom.cohort import SHAPES, Spot, Variation, simulate_cohort, subject_table
 from longitract.profiles.group_alignment import Method, align_tract
-from longitract.profiles.sampling import sample
+from longitract.profiles.sampling import known_mean, sample
 from longitract.stats.analysis import analyse
 from longitract.stats.correction import along_tract
 from longitract.stats.scans import NodeTable
@@ -72,13 +72,15 @@ def plant(shape, method, *, seeds, variation, cases=24, metrics=("fa_ffdd",), **
         tract = next(table.tracts())
         source = _source(tract, table.scans.person, method, controls)
         place = sample(tract.columns["true_place"], source)
-        mismatch.append(99 * np.abs(place[~controls] - place[controls].mean(axis=0)).mean())
+        mismatch.append(99 * np.nanmean(np.abs(place[~controls] - known_mean(place[controls]))))
         near = np.abs(place[~controls] - centres[:, None]) < 2 * Spot.width
         values = {metric: sample(tract.columns[metric], source) for metric in metrics}
         for score in learn(values, table.scans, controls)[1]:
             z = score.values if score.spread is None else z_score(score.values, score.spread)
             p = along_tract(score, table.scans, own_row)
-            peak_z.setdefault(score.metric, []).extend((np.abs(z[~controls]) * near).max(axis=1))
+            peak_z.setdefault(score.metric, []).extend(
+                np.fmax.reduce(np.abs(z[~controls]) * near, axis=1)
+            )
             found.setdefault(score.metric, []).extend(((p[~controls] < ALPHA) & near).any(axis=1))
     return Planted(
         {metric: np.median(values) for metric, values in peak_z.items()},

@@ -5,8 +5,10 @@ import numpy as np
 from longitract.core.arrays import Array, lengths
 from longitract.profiles.sampling import known_mean, ratio
 
-# Position says which way a tract runs, unless its shape fits this many times better the other way.
-_CLEARLY_BETTER_FIT = 2.0
+# Position says which way a tract runs, unless its shape fits this many times better the other way:
+# with the values clearly agreeing, and without.
+_BETTER_FIT = 2.0
+_FAR_BETTER_FIT = 20.0
 # With no geometry, a profile is reversed only if it then correlates this well and this much better.
 _GOOD_CORRELATION = 0.8
 _CLEARLY_BETTER_CORRELATION = 0.7
@@ -46,19 +48,27 @@ def runs_backwards(
 ) -> Array:
     """Which profiles (row, node) run the other way from their targets.
 
-    Heads lie roughly alike in every scanner, so position decides. A symmetric tract fits its target
-    either way round, so shape overrules position only when the values do not disagree.
+    Heads lie roughly alike in every scanner, so position decides. A nearly symmetric tract can fit
+    its target better the wrong way round, so shape alone overrules position only by a wide margin.
     """
     forwards, backwards = (correlation(way, target_sizes) for way in (sizes, sizes[:, ::-1]))
     if points is None or target_points is None:
-        clear = backwards - forwards > _CLEARLY_BETTER_CORRELATION
-        return clear & (backwards > _GOOD_CORRELATION)
+        return _clearly_better(backwards, forwards)
     ways = (points, points[:, ::-1])
     ahead, behind = (np.multiply(*_centred(way, target_points)).sum(axis=(1, 2)) for way in ways)
     misfit = [known_mean(lengths(laid_on(way, target_points) - target_points), 1) for way in ways]
-    keep = (_CLEARLY_BETTER_FIT * misfit[0] < misfit[1]) & ~(backwards > forwards)
-    flip = (_CLEARLY_BETTER_FIT * misfit[1] < misfit[0]) & ~(forwards > backwards)
+
+    def overrules(own: Array, other: Array, values_agree: Array) -> Array:
+        margin = np.where(values_agree, _BETTER_FIT, _FAR_BETTER_FIT)
+        return margin * own + _SAME_POINT_MM < other
+
+    keep = overrules(misfit[0], misfit[1], _clearly_better(forwards, backwards))
+    flip = overrules(misfit[1], misfit[0], _clearly_better(backwards, forwards))
     return ((behind > ahead) | flip) & ~keep
+
+
+def _clearly_better(r: Array, other: Array) -> Array:
+    return (r > _GOOD_CORRELATION) & (r - other > _CLEARLY_BETTER_CORRELATION)
 
 
 def correlation(first: Array, second: Array) -> Array:
