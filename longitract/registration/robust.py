@@ -18,6 +18,8 @@ FIT_POINTS = 4000
 _OFFSET_TERMS = 10
 # In units of mean intensity. It keeps weights finite when two scans are copies.
 _LEAST_NOISE = 1e-3
+# Shading counts once its chi-squared is this many times what chance gives independent points.
+_SHRINKAGE = 3.0
 _MOST_IMBALANCE = 0.8
 # A block's variance starts from this many typical points, and stays above this share of typical.
 _BLOCK_PRIOR_POINTS = 5
@@ -78,7 +80,19 @@ def _fit(
         noise = _variance(residual[flat]) + _LEAST_NOISE**2
         slip = max(_variance(residual[steep]) - noise, 0) / rise
         trust = weight * _tukey(residual, noise + slip * steepness)
+    per_point = float(weight @ weight / weight.sum())
+    terms = _shrunk(terms, normal / per_point, constants=[0, len(polynomials)])
     return terms[: len(polynomials)], terms[len(polynomials) :], noise, slip
+
+
+def _shrunk(terms: Array, precision: Array, constants: list[int]) -> Array:
+    """James-Stein shrinkage to a constant gain and offset, as a needless slope mimics a shift."""
+    flat = np.zeros_like(terms)
+    rows = precision[constants]
+    flat[constants] = np.linalg.solve(rows[:, constants], rows @ terms)
+    varying = terms - flat
+    chi_squared = float(varying @ precision @ varying) + 1e-30
+    return flat + max(0.0, 1 - _SHRINKAGE * len(terms) / chi_squared) * varying
 
 
 def _regional_excess(squared_scores: Array, weight: Array, blocks: Array) -> Array:
