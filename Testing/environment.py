@@ -1,6 +1,7 @@
-"""Makes a virtual environment with the checkout installed: environment.py FOLDER REQUIREMENT ..."""
+"""Installs what the tests need: environment.py FOLDER REQUIREMENT [PIP OPTION ...]"""
 
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -12,14 +13,41 @@ ROOT = Path(__file__).resolve().parents[1]
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
+def install_debian_packages():
+    """Install those that are missing if we are root or in CI, and otherwise say how to."""
+    if not shutil.which("apt-get"):
+        return
+    lines = (ROOT / "Testing" / "debian-packages.txt").read_text().splitlines()
+    missing = [name for name in lines if not name.startswith("#") and not _is_installed(name)]
+    if not missing:
+        return
+    if os.geteuid() and not os.environ.get("CI"):
+        print(f"Some tests need: sudo apt-get install {' '.join(missing)}")
+        return
+    apt = ["sudo"] * bool(os.geteuid()) + [
+        "env",
+        "DEBIAN_FRONTEND=noninteractive",
+        "apt-get",
+        "-qq",
+    ]
+    subprocess.run([*apt, "update"], check=True)
+    subprocess.run([*apt, "install", "-y", "--no-install-recommends", *missing], check=True)
+
+
 def prepare(folder, *requirements):
-    """Create the environment if it is missing, install into it, and return its Python."""
+    """Make the environment if it is missing, install the checkout there, and return its Python."""
+    install_debian_packages()
     python = ROOT / folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
-        venv.create(ROOT / folder, with_pip=True)
+        venv.create(ROOT / folder, with_pip=True, symlinks=os.name != "nt")
     install = [python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable"]
     subprocess.run([*install, *requirements], cwd=ROOT, check=True)
     return python
+
+
+def _is_installed(package):
+    query = ["dpkg-query", "--show", "--showformat=${Status}", package]
+    return b"ok installed" in subprocess.run(query, capture_output=True, check=False).stdout
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
+from string import Template
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ import pytest
 
 import longitract as api
 from longitract.study import reporting
-from Testing.support import ROOT, longitract, program
+from Testing.support import ROOT, longitract, program, require
 
 pytestmark = pytest.mark.slow
 
@@ -115,9 +117,10 @@ def test_the_python_examples_run(demo):
 
 def test_the_command_examples_run(demo):
     lines = examples("docs/commands.md", "sh").replace("\\\n", "").splitlines()
+    require(Path("/usr/share/mricron").is_dir(), "the Debian package mricron-data")
     names = {}
     for line in filter(None, lines):
-        words = shlex.split(re.sub(r"\$(\w+)", lambda match: names[match[1]], line))
+        words = shlex.split(Template(line).substitute(names))
         if words[0] == "longitract":
             longitract(*words[1:], cwd=demo[0])
             assert "--dry-run" in words or (demo[0] / words[words.index("-o") + 1]).exists()
