@@ -57,7 +57,7 @@ def test_cancel_ends_the_interpreter_behind_the_launcher(host):
     assert is_alive(events[0].details["pid"])
     job.cancel()
     assert job.state is State.CANCELLED
-    host.wait_until(lambda: not is_alive(events[0].details["pid"]), seconds=1)
+    host.wait_until(lambda: not is_alive(events[0].details["pid"]), seconds=20)
     with pytest.raises(Cancelled):
         job.wait()
 

@@ -78,7 +78,8 @@ def test_cmake_installs_what_the_archive_holds(unpacked, tmp_path):
         )
     ]
     command = [program("cmake", "cmake"), "-S", ROOT, "-B", tmp_path / "build", *no_compiler]
-    subprocess.run([*command, f"-DSlicer_DIR={tmp_path}"], check=True)
+    no_make = f"-DCMAKE_MAKE_PROGRAM={shutil.which('true')}"
+    subprocess.run([*command, no_make, f"-DSlicer_DIR={tmp_path}"], check=True)
     for version in extension.SLICER_VERSIONS:
         modules = unpacked / f"lib/Slicer-{version}/qt-scripted-modules"
         assert contents(modules) == contents(tmp_path / "build/installed")

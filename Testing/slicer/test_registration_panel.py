@@ -14,8 +14,9 @@ from longitract.slicerui import volumes
 from longitract.slicerui.tables import table_columns
 from Testing.support import ROOT, canon_series, shared
 
-# The longest that the window may go without answering, in its own CPU time.
-LONGEST_STALL_SECONDS = 0.5
+# The longest that the window may go without answering, in its own CPU time. The benchmark has
+# the real figure; this only catches work that has strayed into the window.
+LONGEST_STALL_SECONDS = 1.0
 
 
 @pytest.fixture

@@ -124,7 +124,7 @@ def colourAsDiscrepancy(node: Any, highestMm: float, title: str) -> None:
     legend = show_legend(node, title)
     legend.SetLabelFormat("%.2g")
     legend.SetOrientation(legend.Horizontal)
-    legend.SetNumberOfLabels(3)
+    legend.SetNumberOfLabels(2)
     legend.SetPosition(0.5, 0)
     legend.SetSize(0.16, 0.7)
 
