@@ -26,11 +26,9 @@ def main(tours):
                 whole = Path(temporary, "whole.png")
                 host.screenshot(whole, size)
                 # 256 colours make the file a quarter of the size.
-                small = (
-                    Image.open(whole)
-                    .convert("RGB")
-                    .quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
-                )
+                picture = Image.open(whole).convert("RGB")
+                palette = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+                small = picture.quantize(palette=palette, dither=Image.Dither.NONE)
                 small.save(FOLDER / f"{tour}-{name}.png", optimize=True)
                 print(f"Resources/Screenshots/{tour}-{name}.png")
 

@@ -8,7 +8,7 @@ def take(host, shot):
     host.wait_until(lambda: not panel.busy)
     shot("visits")
     host.click(ui.registerButton)
-    host.wait_until(lambda: panel.logic.results.figures.get("pairwise", {}).get("eta_mm", 0) > 0.02)
+    host.wait_until(lambda: panel.logic.results.figures.get("pairwise", {}).get("eta_mm", 0) > 0.01)
     shot("running")
     host.wait_until(lambda: not panel.busy)
     host.choose(ui.viewCombo, "Checkerboard")

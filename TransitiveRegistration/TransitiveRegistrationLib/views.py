@@ -126,7 +126,7 @@ def colourAsDiscrepancy(node: Any, highestMm: float, title: str) -> None:
     legend.SetOrientation(legend.Horizontal)
     legend.SetNumberOfLabels(2)
     legend.SetPosition(0.5, 0)
-    legend.SetSize(0.16, 0.7)
+    legend.SetSize(0.12, 0.7)
 
 
 def _stillThere(nodeID: str | None) -> str | None:
