@@ -30,7 +30,9 @@ def listStretches(views: Views) -> tuple[str, list[Stretch]]:
     """A heading that says what the list is, and the list, most abnormal first."""
     results, metric, colouring = views.results, views.metric, views.colouring
     if colouring == "group" and results.groups:
-        tests = {tract: results.group(tract, metric).get("p_fwe", []) for tract in results.tracts}
+        tests = {
+            tract: results.group(tract, metric).get("p_fwe", np.nan) for tract in results.tracts
+        }
         tested = [tract for tract, p in tests.items() if np.isfinite(p).any()]
         found = [one for tract in tested for one in _groupRuns(results, tract, metric)]
         what = f"the groups differ in {metricName(metric)} (p < 0.05, corrected along each tract)"

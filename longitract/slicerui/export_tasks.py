@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from longitract.core.bundle import Bundle
-from longitract.core.errors import InputError
+from longitract.core.errors import InputError, OutputError
 from longitract.core.progress import Progress, silent
-from longitract.io.staging import staged_folder
 from longitract.slicerui.group_tasks import analyse_sources, checksums
 from longitract.slicerui.profile_records import node_table, norm_from_text, score
 from longitract.study.export import export_results
 from longitract.study.stats import write_analysis
 from longitract.study.subject import SubjectResult
+from longitract.study.workspace import Workspace
 
 
 def export(
@@ -33,7 +33,11 @@ def export(
             f"{inputs[0]}: it or the other tables have changed or gone since the groups were "
             "compared. Compare them again, or press Clear."
         )
-    with staged_folder(folder, inputs=inputs) as stage:
+    if inside := [path for path in inputs if Path(path).resolve().is_relative_to(folder.resolve())]:
+        raise OutputError(f"{inside[0]}: is an input and could be replaced. Choose another folder.")
+    # A workspace removes what an earlier export wrote and this one does not, such as old scores.
+    workspace = Workspace(folder)
+    with workspace.locked(), workspace.publishing("export") as stage:
         if groups:
             drawn = [metric if metric in groups["metrics"] else groups["metrics"][0]]
             analysis = analyse_sources(groups["sources"], progress=progress)
