@@ -15,19 +15,19 @@ from longitract.core.norm import Norm
 from longitract.core.progress import Progress, silent
 from longitract.core.rigid import Rigid
 from longitract.diffusion.tensor import Tensors
-from longitract.io.bundles import read_bundle, require_overlap
+from longitract.io.bundles import read_bundle
 from longitract.io.in_memory import ImageLike, ScanLike, load_dwi, load_image, load_scan
 from longitract.io.norm import read_norm
 from longitract.io.scans import write_dwi
 from longitract.io.staging import StrPath
 from longitract.io.tables import read_subjects
-from longitract.profiles.flux import profile_bundle
 from longitract.profiles.sections import DEFAULT_NODES
 from longitract.registration.options import Method, Metric
 from longitract.registration.series import SeriesRegistration, register_series
 from longitract.stats.analysis import Analysis, analyse
 from longitract.study.node_tables import read_profiles
 from longitract.study.plan import make_plan
+from longitract.study.profile import checked_profile
 from longitract.study.run import Outcome, run_plan
 from longitract.study.series import DEFAULT_TRACKING, Series, VisitTract
 from longitract.study.settings import Comparing, Measuring
@@ -108,9 +108,7 @@ def profile(
     images = {name: load_image(image) for name, image in scalars.items()}
     if not isinstance(bundle, Bundle):
         bundle = read_bundle(bundle, reference=next((one.grid for one in images.values()), None))
-    for image in images.values():
-        require_overlap(bundle, image.grid, f"{bundle.name} (on {image.name})")
-    columns = profile_bundle(bundle, images, nodes=nodes).columns()
+    columns = checked_profile(bundle, images, nodes=nodes).columns()
     return pd.DataFrame({"nodeID": np.arange(nodes), **columns})
 
 

@@ -215,7 +215,7 @@ def test_visits_without_names_are_numbered_by_date(table):
 
 def test_every_problem_of_a_table_is_listed_and_the_rest_is_kept(table):
     rows = ["x,1,@a.nii,g", "x,1,@b.nii,g", "y,1,@a.nii,g", "z,1,absent.nii,g", "w,1,,g"]
-    rows += ["v,1,@c.nii,g", "v,2,@d.nii,h"]
+    rows += ["v,1,@c.nii,g", "v,2,@d.nii,h", "x,2,@b.nii,g"]
     study = find_study(
         table("\n".join(["subject,visit,path,group", *rows]).replace("@", "мои scans/"))
     )
@@ -224,7 +224,7 @@ def test_every_problem_of_a_table_is_listed_and_the_rest_is_kept(table):
     assert all(
         cause in problem.message for cause, problem in zip(causes, study.problems, strict=True)
     )
-    assert labels(study) == ["x 1"]
+    assert labels(study) == ["x 2"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """What `run` says before it computes anything."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from longitract.core.errors import InputError, OutputError
 from longitract.core.notices import LongiTractWarning
 from longitract.core.scan import DiffusionScan
 from longitract.io.scans import write_dwi
+from longitract.io.visits import Visit
 from longitract.phantom.head import spread_directions
+from longitract.study.fingerprint import subject_key
 from longitract.study.plan import make_plan
 from longitract.study.settings import Comparing, Measuring
 from longitract.study.tracts import choose_tracts
@@ -103,6 +106,20 @@ def test_the_key_follows_content_and_choices_but_not_place(tmp_path):
     assert plan([scan], tracts="CST_L").people[0].key != key
     scan.with_suffix(".bval").write_text("0" + " 1200" * 8)
     assert plan([scan]).people[0].key != key
+
+
+def test_two_series_of_one_dicom_folder_have_different_keys(tmp_path):
+    (tmp_path / "image.dcm").write_bytes(bytes(128) + b"DICM")
+    measuring = Measuring([], "joint", 100, True, False)
+    keys = [subject_key([Visit("a", "1", (Path(f"{tmp_path}#{n}"),))], measuring) for n in (5, 7)]
+    assert keys[0] != keys[1]
+
+
+def test_a_visit_listed_twice_is_not_measured_from_either_line(tmp_path):
+    rows = [("a", "1", "a.nii", ""), ("a", "1", "b.nii", ""), ("a", "2", "c.nii", "")]
+    found = plan([table(tmp_path, rows)])
+    assert [visit.session for visit in found.people[0].visits] == ["2"]
+    assert "repeats the visit" in found.problems[0].message
 
 
 def test_bids_file_names_name_the_person_and_the_visits(tmp_path):

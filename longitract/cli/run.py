@@ -10,6 +10,7 @@ import typer
 
 from longitract.cli.console import Console, ProgressOption, ProgressStyle, command
 from longitract.cli.metrics import FixGradientsOption
+from longitract.cli.stats import Align, split_names
 
 if TYPE_CHECKING:
     from longitract.study.plan import Plan
@@ -28,14 +29,6 @@ class Tracking(StrEnum):
 
     JOINT = "joint"
     PER_VISIT = "per-visit"
-
-
-class Alignment(StrEnum):
-    """How people's profiles are aligned."""
-
-    FMM = "fmm"
-    SHIFT = "shift"
-    NONE = "none"
 
 
 def _text(metavar: str, meaning: str) -> Any:
@@ -64,10 +57,14 @@ def run(
     ] = None,
     group: Annotated[str | None, _text("COLUMN", "The column of groups; 'group' if any.")] = None,
     control: Annotated[str | None, _text("VALUE", "The group that is the controls.")] = None,
-    covariates: Annotated[str, _text("COLUMN,...", "Adjust group tests for these.")] = "",
+    covariates: Annotated[
+        list[str] | None, _text("COLUMN,...", "Adjust group tests for these.")
+    ] = None,
     norm: Annotated[Path | None, _text("FILE", "Score against this norm.json.")] = None,
-    metrics: Annotated[str, _text("NAME,...", "Test only these, such as fa_ffdd,md_ffdd.")] = "",
-    align: Annotated[Alignment | None, typer.Option(help="Alignment across people: fmm.")] = None,
+    metrics: Annotated[
+        list[str] | None, _text("NAME,...", "Test only these, such as fa_ffdd.")
+    ] = None,
+    align: Annotated[Align | None, typer.Option(help="Alignment across people: fmm.")] = None,
     jobs: JobsOption = None,
     scheduler: Annotated[str | None, _text("ADDRESS", "Send people to this dask cluster.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check and show the plan.")] = False,
@@ -93,7 +90,12 @@ def run(
             output,
             Measuring(choose_tracts(tracts), tracking.value, nodes, preprocess, fix_gradients),
             Comparing(
-                group, control, norm, _names(metrics), _names(covariates), align and align.value
+                group,
+                control,
+                norm,
+                split_names(metrics),
+                split_names(covariates),
+                align and align.value,
             ),
             subject=subject,
             reverse=reverse or (),
@@ -145,7 +147,3 @@ def _show_plan(plan: Plan, output: Path, console: Console) -> None:
     for problem in plan.problems:
         console.error(problem.message)
     console.say(f"This was a dry run. Results would go to {output}")
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]

@@ -80,8 +80,8 @@ def stats(
             subjects=subjects,
             group=group,
             control=control,
-            metrics=_names(metrics),
-            covariates=_names(covariates),
+            metrics=split_names(metrics),
+            covariates=split_names(covariates),
             norm=norm,
             figures=figures,
             progress=console.progress,
@@ -95,7 +95,8 @@ def stats(
         console.say(f"The tables are in {output}")
 
 
-def _names(options: list[str] | None) -> list[str]:
+def split_names(options: list[str] | None) -> list[str]:
+    """The names in an option that may be repeated or hold several, joined by commas."""
     return [name.strip() for option in options or () for name in option.split(",") if name.strip()]
 
 

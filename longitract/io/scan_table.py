@@ -39,6 +39,8 @@ def listed_visits(path: Path, problems: list[Problem]) -> tuple[list[Visit], Dat
                 raise InputError(f"{path}: line {line} has no {lacking}. Fill it in or remove it.")
             for key, what in (((subject, session), "visit"), (scan.resolve(), "scan")):
                 if first_line.setdefault(key, line) != line:
+                    # Either line may be the mistaken one.
+                    visits.pop((subject, session), None)
                     raise InputError(
                         f"{path}: line {line} repeats the {what} of line {first_line[key]}. "
                         "Give each visit one line and a scan of its own."

@@ -9,8 +9,8 @@ import pandas as pd
 
 from longitract.core.norm import COMBINED, LEVEL
 from longitract.report.style import metric_name
+from longitract.stats.anomalies import ALPHA
 
-ALPHA = 0.05
 MAIN_METRIC = "fa_ffdd"
 # A single node where fibres cross can jump by half between scans of an unchanged head.
 _STRETCH_MM = 10.0
@@ -192,7 +192,7 @@ def _deviation(stretch: Any) -> str:
         return f"{what} are unlike the controls'"
     if stretch.kind == LEVEL:
         return f"{metric_name(stretch.metric)} is {'lower' if lower else 'higher'} than in controls"
-    change = f"the change in {metric_name(stretch.metric)} since the first visit"
+    change = f"the change in {metric_name(stretch.metric)} since its first measurement"
     return f"{change} is {'below' if lower else 'above'} the controls' own"
 
 

@@ -25,6 +25,7 @@ class StudySection:
     pictures: Mapping[str, Sequence[Picture]] = field(default_factory=dict)
     tract_tests: Sequence[Mapping[str, Any]] = ()
     eta_tests: Sequence[Mapping[str, Any]] = ()
+    groups_compared: bool = False
 
 
 def study_page(

@@ -129,7 +129,7 @@ def _tract_pictures(person: PersonData, metric: str, captions: Captions) -> list
         pictures.append(picture(figure, f"{name} in standard deviations from the norm.{note}"))
     if (person.featured or not scores) and (rows := _change_rows(person, metric, bundles)):
         figure = tract_views(rows, legend=f"Change in {name} (%)", limit=_PERCENT_LIMIT)
-        pictures.append(picture(figure, f"Change in {name} since the first visit.{note}"))
+        pictures.append(picture(figure, f"Change in {name} since {_baselines(person)}.{note}"))
     return pictures or [_value_picture(person, metric, bundles, note)]
 
 
@@ -184,13 +184,21 @@ def _change_pictures(person: PersonData, metric: str, captions: Captions) -> lis
         return []
     name = metric_name(metric)
     meanings = {
-        "percent": f"Change in {name} since the first visit.",
-        "d_J": f"Dissimilarity of {name} from the first visit, which also counts a turn.",
+        "percent": f"Change in {name} since {_baselines(person)}.",
+        "d_J": f"Dissimilarity of {name} from {_baselines(person)}. It also counts a turn.",
     }
     return [
         picture(change_figure(person.nodes, person.change, metric, captions, column), meaning)
         for column, meaning in list(meanings.items())[: 1 + person.featured]
     ]
+
+
+def _baselines(person: PersonData) -> str:
+    """A tract that is missing at the first visit is compared with the first that has it."""
+    pairs = person.change[["tractID", "baseline"]].drop_duplicates().itertuples(index=False)
+    first = next(iter(person.checks["visits"]))
+    later = [f"{tract}: visit {baseline}" for tract, baseline in pairs if baseline != first]
+    return f"the first visit ({'; '.join(later)})" if later else "the first visit"
 
 
 def _motion_pictures(person: PersonData) -> list[Picture]:

@@ -33,6 +33,7 @@ def study_section(record: Mapping[str, Any], analysis: Analysis | None) -> Study
         {"groups": _group_pictures(analysis, shown), "eta": eta_pictures},
         tests.assign(metric=tests["metric"].map(metric_name)).to_dict("records"),
         eta_rows,
+        groups_compared=bool(analysis.group["p"].notna().any()),
     )
 
 

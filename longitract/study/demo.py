@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,8 @@ def write_study(visits: Sequence[PlantedVisit], folder: Path, progress: Progress
 
         def write(visit: PlantedVisit) -> None:
             path = SubjectPaths(stage, visit.subject).of_visit(visit.session, "dwi.nii.gz")
-            write_dwi(visit.scan(), path)
+            scan = visit.scan()
+            write_dwi(replace(scan, data=np.rint(scan.data).astype(np.int16)), path)
 
         for done, _ in enumerate(thread_map(write, visits), 1):
             progress(Event("Simulating scans", done, len(visits)))

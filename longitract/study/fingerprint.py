@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from longitract.io.dicom import split_series
 from longitract.io.files import reading
+from longitract.io.image_files import is_dicom_source
 from longitract.io.visits import Visit
 from longitract.study.settings import Measuring
 from longitract.study.workspace import checksum
@@ -42,7 +44,15 @@ def engine_fingerprint() -> str:
 
 def _content(visit: Visit) -> list[str]:
     with reading(visit.runs[0], "a scan"):
-        return [checksum(path) for path in visit.files()]
+        scans = [*visit.runs, *filter(None, [visit.reverse, visit.fieldmap])]
+        return [*map(checksum, visit.files()), *map(_dicom_choice, scans)]
+
+
+def _dicom_choice(scan: Path) -> str:
+    """All series of a DICOM folder list the same files, so the choice among them counts too."""
+    if not is_dicom_source(scan):
+        return ""
+    return checksum(scan) if scan.is_file() else split_series(scan)[1] or ""
 
 
 def _described(value: Any) -> Any:

@@ -23,7 +23,7 @@ from longitract.study.settings import Comparing, Measuring
 
 _SCALARS = ("fa", "md", "ad", "rd")
 METRICS = ("ffd", *(name + kind for name in _SCALARS for kind in ("", FFDD_SUFFIX)))
-_CONTROL_WORDS = re.compile(r"(healthy[ _-]?)?controls?|ctrls?|ctl|con|hc|nc|cn|healthy", re.I)
+_CONTROL_WORDS = re.compile(r"(healthy[ _-]?)?controls?|ctrls?|ctl|hc|nc|cn|healthy", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,10 @@ def make_plan(
     whole = len(inputs) == 1 and is_study(inputs[0])
     if whole and (subject or reverse):
         raise InputError(f"{inputs[0]}: is a study, so leave out --subject and --reverse.")
-    if whole and Path(output).exists() and Path(output).samefile(inputs[0]):
+    if whole and Path(output).resolve() == Path(inputs[0]).resolve():
         raise OutputError(f"{output}: is the study itself. Choose a folder such as derivatives/.")
+    if comparing.norm and Path(comparing.norm).resolve() == Path(output, "norm.json").resolve():
+        raise OutputError(f"{comparing.norm}: would be replaced by this run. Use a copy of it.")
     with collect_warnings() as warnings:
         study = find_study(inputs[0]) if whole else _one_person(inputs, subject, reverse)
         problems = list(study.problems)

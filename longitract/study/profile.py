@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
+from longitract.core.image import Image
 from longitract.core.notices import warn
 from longitract.core.profile import FFDD_SUFFIX, ID_COLUMNS, NORMAL_COLUMNS, POINT_COLUMNS, Profile
 from longitract.core.progress import Event, Progress, silent
@@ -35,25 +37,12 @@ def profile_file(
     progress: Progress = silent,
 ) -> Profile:
     """Write a bundle's node table and return its profile. The tract is named after the file."""
-    _check_names(scalars)
     progress(Event("Profiling", 0, 2))
     images = {name: read_image(path) for name, path in scalars.items()}
     placing = next(iter(images.values()), None) if reference is None else read_scan(reference)
     fibres = read_bundle(bundle, reference=placing.grid if placing else None)
-    for name, image in images.items():
-        require_overlap(fibres, image.grid, f"{bundle} (on {scalars[name]})")
     progress(Event("Profiling", 1, 2))
-    profile = profile_bundle(replace(fibres, name=str(bundle)), images, nodes=nodes)
-    if (count := profile.n_fibers.max()) < _FEW_FIBRES:
-        warn(f"{bundle}: at most {count} of its fibres cross a node, so the profile is unsteady.")
-    if is_scattered(profile.n_fibers, int((fibres.counts > 1).sum())):
-        warn(
-            f"{bundle}: most of its fibres miss most nodes, so the profile stands for few of them. "
-            "Give one tract, cut at its ends."
-        )
-    for name, path in scalars.items():
-        _check_values(profile, name, path)
-
+    profile = checked_profile(replace(fibres, name=str(bundle)), images, nodes=nodes)
     identifiers = (subject, session, tract or fibres.name, np.arange(nodes))
     table = pd.DataFrame({**dict(zip(ID_COLUMNS, identifiers, strict=True)), **profile.columns()})
     maps = [*scalars.values(), *([] if reference is None else [reference])]
@@ -61,6 +50,27 @@ def profile_file(
     with staged_file(output, inputs=inputs) as staged:
         write_table(table, staged)
     progress(Event("Profiling", 2, 2))
+    return profile
+
+
+def checked_profile(bundle: Bundle, images: Mapping[str, Image], *, nodes: int) -> Profile:
+    """The profile of a user's bundle and maps, with an error or a warning where they do not fit."""
+    _check_names({name: image.name for name, image in images.items()})
+    for image in images.values():
+        require_overlap(bundle, image.grid, f"{bundle.name} (on {image.name})")
+    profile = profile_bundle(bundle, images, nodes=nodes)
+    if (count := profile.n_fibers.max()) < _FEW_FIBRES:
+        warn(
+            f"{bundle.name}: at most {count} of its fibres cross a node, "
+            "so the profile is unsteady."
+        )
+    if is_scattered(profile.n_fibers, int((bundle.counts > 1).sum())):
+        warn(
+            f"{bundle.name}: most of its fibres miss most nodes, so the profile stands for few of "
+            "them. Give one tract, cut at its ends."
+        )
+    for name, image in images.items():
+        _check_values(profile, name, image.name)
     return profile
 
 

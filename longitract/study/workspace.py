@@ -90,16 +90,17 @@ class Workspace:
         new = {name: [checksum(path)] for name, path in files.items()}
         either = {name: old.get(name, []) + new.get(name, []) for name in old | new}
         self._write_ledger(group, None, either)
+        # First, since on Windows and macOS an old name may differ from a new one only in case.
+        for name in old.keys() - new.keys():
+            if self._holds(name, old[name]):
+                (self.folder / name).unlink()
+                _remove_if_empty([self.folder / up for up in Path(name).parents[:-1]])
         for name, path in files.items():
             place = self.folder / name
             if place.exists() and not self._holds(name, either[name]):
                 _set_aside(place)
             place.parent.mkdir(parents=True, exist_ok=True)
             path.replace(place)
-        for name in old.keys() - new.keys():
-            if self._holds(name, old[name]):
-                (self.folder / name).unlink()
-                _remove_if_empty([self.folder / up for up in Path(name).parents[:-1]])
         self._write_ledger(group, key, new)
 
     def _holds(self, name: str, checksums: list[str]) -> bool:
