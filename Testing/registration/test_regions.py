@@ -8,9 +8,12 @@ import pytest
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.notices import collect_warnings
+from longitract.core.scan import DiffusionScan
 from longitract.registration.atlas import prepare_atlas
 from longitract.report.registration_figures import eta_figure
-from longitract.stats.regional import compare_by_region, eta_tests
+from longitract.stats.eta import eta_tests
+from longitract.stats.regional import compare_by_region
+from longitract.study.regions import compare_regions
 from Testing.support import canon_series, longitract, require
 
 JHU = Path("/usr/share/mricron/templates/JHU-WhiteMatter-labels-2mm.nii.gz")
@@ -77,6 +80,16 @@ def test_what_is_not_an_mni_atlas_is_refused():
     for factor in (0, 0.1):
         with pytest.raises(InputError, match="is not an atlas"):
             prepare_atlas(Image(two_regions().data * factor, np.eye(4)))
+
+
+def test_a_visit_with_other_shells_is_named_before_any_work():
+    scans = [
+        DiffusionScan(np.zeros((9, 9, 9, 2)), np.eye(4), np.array([0, b]), np.eye(2, 3), f"b{b}")
+        for b in (1000, 1005, 2000)
+    ]
+    with collect_warnings(forward=False) as warnings, pytest.raises(InputError, match="blank"):
+        compare_regions(scans, two_regions())
+    assert [warning.split(":")[0] for warning in warnings] == ["b2000"]
 
 
 @pytest.mark.slow

@@ -36,14 +36,12 @@ def resample_scan(scan: DiffusionScan, scan_to_target: Rigid, grid: Grid) -> Dif
     )
 
 
-def mid_space_grid(
-    grids: Sequence[Grid], scan_to_mid: Sequence[Rigid], *, spacing_mm: float | None = None
-) -> Grid:
+def mid_space_grid(grids: Sequence[Grid], scan_to_mid: Sequence[Rigid]) -> Grid:
     """A grid along the RAS axes of mid-space that covers every scan.
 
-    Its voxels are cubes, by default of the same volume as the smallest voxel of the series.
+    Its voxels are cubes of the same volume as the smallest voxel of the series.
     """
-    step = spacing_mm or min(round(float(np.prod(g.spacing)) ** (1 / 3), 3) for g in grids)
+    step = min(round(float(np.prod(g.spacing)) ** (1 / 3), 3) for g in grids)
     corners = np.concatenate(
         [
             pose.apply(grid.to_world(np.array(list(product(*[(0, n - 1) for n in grid.shape])))))

@@ -16,7 +16,7 @@ _MOST_NAMED_SUBJECTS = 50
 def eta_figure(eta: pd.DataFrame, tests: pd.DataFrame | None = None) -> Figure:
     """Each subject's eta by method, from rows of `subjectID`, `method`, `eta_mm` and any `group`.
 
-    `tests` is the table of `stats.regional.eta_tests`.
+    `tests` is the table of `stats.eta.eta_tests`.
     """
     figure, axes = new_figure(row_inches=3.2)
     panel = axes[0, 0]

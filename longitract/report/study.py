@@ -12,7 +12,7 @@ from longitract.report.registration_figures import eta_figure
 from longitract.report.stats_figures_groups import group_figure, sensitivity_figure, time_figure
 from longitract.report.style import metric_name
 from longitract.stats.analysis import Analysis
-from longitract.stats.regional import eta_tests
+from longitract.stats.eta import eta_tests
 
 
 def study_section(record: Mapping[str, Any], analysis: Analysis | None) -> StudySection:

@@ -1,6 +1,4 @@
-"""The registration paper's statistics: rho between two methods, and eta between groups."""
-
-from itertools import combinations
+"""Rho: how far two registration methods move each region's mean."""
 
 import numpy as np
 import pandas as pd
@@ -10,17 +8,6 @@ from longitract.core.arrays import Array
 TOP_REGIONS = 3
 # The mean of less of a region than this would not be that region's.
 LEAST_COVERAGE = 0.5
-ETA_TEST_COLUMNS = (
-    "method",
-    "control",
-    "case",
-    "n_control",
-    "n_case",
-    "median_control",
-    "median_case",
-    "U",
-    "p",
-)
 
 
 def compare_by_region(
@@ -53,25 +40,3 @@ def top_regions(regions: pd.DataFrame) -> pd.DataFrame:
     order = {metric: place for place, metric in enumerate(regions["metric"].unique())}
     keys = (top["rank"], top["metric"].map(order), top["visit"])
     return top.iloc[np.lexsort(keys)].reset_index(drop=True)
-
-
-def eta_tests(eta: pd.DataFrame, *, control: str | None = None) -> pd.DataFrame:
-    """Two-sided Mann-Whitney tests of eta between groups, for each pairwise method.
-
-    `eta` has a row for each subject and method, with `group`, `method` and `eta_mm`. Each group is
-    compared with `control`, or with every other group if there is none. `U` is the case group's.
-    Transitive eta is rounding error, and is not tested.
-    """
-    from scipy.stats import mannwhitneyu
-
-    usable = eta["eta_mm"].notna() & (eta["group"].fillna("") != "")
-    rows = []
-    for method, own in eta[usable & (eta["method"] != "transitive")].groupby("method", sort=False):
-        groups = {name: values.to_numpy(float) for name, values in own.groupby("group")["eta_mm"]}
-        pairs = [(control, name) for name in groups if name != control and control in groups]
-        for first, second in combinations(groups, 2) if control is None else pairs:
-            controls, cases = groups[first], groups[second]
-            test = mannwhitneyu(cases, controls)
-            sizes, medians = (len(controls), len(cases)), (np.median(controls), np.median(cases))
-            rows.append((method, first, second, *sizes, *medians, test.statistic, test.pvalue))
-    return pd.DataFrame(rows, columns=ETA_TEST_COLUMNS)

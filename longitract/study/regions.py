@@ -13,7 +13,7 @@ from longitract.core.image import Image
 from longitract.core.notices import collect_warnings, warn
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.rigid import Rigid
-from longitract.core.scan import DiffusionScan
+from longitract.core.scan import SHELL_GAP_B, DiffusionScan, shell_labels
 from longitract.diffusion.gqi import qsdr, quantitative_anisotropy, spin_level
 from longitract.diffusion.mask import brain_mask
 from longitract.diffusion.tensor import Tensors, fit_tensors
@@ -70,6 +70,7 @@ def compare_regions(
     `qa` is from QSDR in template space, and `qa_gqi` from GQI in the scan's own space.
     """
     _require_three(len(scans))
+    _warn_of_shells(scans)
     regions = prepare_atlas(atlas, labels)
     methods = (Method.TRANSITIVE, Method.PAIRWISE_IC)
     found = compare_methods(scans, methods=methods, metric=metric, progress=progress)
@@ -128,6 +129,21 @@ def _require_three(count: int) -> None:
         raise InputError(
             f"The methods differ only for three scans or more, and there are {count}. Add a visit."
         )
+
+
+def _warn_of_shells(scans: Sequence[DiffusionScan]) -> None:
+    def shells(scan: DiffusionScan) -> list[int]:
+        labels = shell_labels(scan.bvals)
+        return [round(scan.bvals[labels == n].mean()) for n in range(1, labels.max() + 1)]
+
+    first = shells(scans[0])
+    for scan in scans[1:]:
+        own = shells(scan)
+        if len(own) != len(first) or not np.allclose(own, first, rtol=0, atol=SHELL_GAP_B):
+            warn(
+                f"{scan.name}: has b-values {own}, and the first visit {first}. FA, MD and QA "
+                "depend on b, so compare the methods within a visit, not one visit with another."
+            )
 
 
 def _measure(
