@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
@@ -106,6 +107,14 @@ def test_smooth_warps_of_one_clean_profile_are_undone():
     table = profile_table(bumps(200 * places)).assign(place=places.ravel())
     after = align_table(table, Method("fmm"), metric="fa").nodes["place"].to_numpy()
     assert after.reshape(9, -1).std(axis=0).mean() < 0.25 * places.std(axis=0).mean()
+
+
+@pytest.mark.parametrize("method", ["fmm", "shift"])
+def test_one_persons_visits_are_aligned_to_their_own_mean(method):
+    first, later = (profile_table(bumps(np.arange(200.0) - shift)[None]) for shift in (0, 4))
+    table = pd.concat([first.assign(sessionID="1"), later.assign(sessionID="2")])
+    source = align_table(table, Method(method)).alignment["source_node"].to_numpy().reshape(2, -1)
+    assert np.median(source[1] - source[0]) == pytest.approx(4, abs=0.5)
 
 
 def test_profiles_with_other_numbers_of_nodes_span_the_reference():

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from longitract.profiles.group_alignment import Method
+from longitract.profiles.group_alignment import Method, align_tract
+from longitract.stats.linear import fit_effect
+from longitract.stats.scans import NodeTable
 from Testing.stats.simulations import QUIET, cohort, flagged, plant, study
 
 SEEDS = range(5000, 5004)
@@ -21,13 +23,16 @@ def test_at_most_7_percent_of_healthy_people_are_flagged_per_tract():
 
 @pytest.mark.slow
 def test_at_most_7_percent_of_null_group_comparisons_have_a_finding():
-    metrics = ["fa_ffdd", "md", "ffd"]
-    nodes = cohort(30, seed=6000, tracts=100, nodes=30)
-    found = flagged(
-        study(nodes, 17, metrics=metrics, permutations=499).group, by=["tractID", "metric"]
-    )
-    assert len(found) == 300
-    assert 0.02 < found.mean() <= 0.07
+    # With fewer comparisons, an exact 5% test would often pass 7% by chance.
+    rng, found = np.random.default_rng(6000), []
+    for tract in NodeTable(cohort(30, seed=6000, tracts=20, nodes=50)).tracts():
+        alignment = align_tract(tract, np.arange(30), Method(), guide="fa_ffdd")
+        for metric in ("fa_ffdd", "md", "ffd") * 20:
+            values = rng.permutation(alignment.values(metric))
+            effect = fit_effect(values, np.arange(30) // 17, np.ones((30, 1)), permutations=499)
+            found.append(min(effect.p_fwe.min(), effect.p_fdr.min()) < 0.05)
+    assert len(found) == 1200
+    assert 0.03 < np.mean(found) <= 0.07
 
 
 @pytest.mark.slow

@@ -77,7 +77,7 @@ def test_whole_tract_test_is_the_t_test_of_each_persons_mean():
     assert result.tract_means["value"].to_numpy() == pytest.approx(VALUES.mean(axis=1))
 
 
-@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("dated", [None, "by person", "by cohort"])
 def test_tests_over_time_use_each_persons_change(dated):
     later = LATER - 0.04 * np.outer(CASES, np.arange(25) == 3)
     visits = [
@@ -85,8 +85,10 @@ def test_tests_over_time_use_each_persons_change(dated):
         profile_table(later).assign(sessionID="post"),
     ]
     nodes = pd.concat(visits)
-    if dated:
+    if dated == "by person":
         nodes["sessionID"] += nodes["subjectID"]
+    if dated == "by cohort":
+        nodes["sessionID"] += np.where(nodes["subjectID"] < "s0012", "01", "02")
     result = run(nodes, permutations=999)
     paired = result.time.query("test == 'paired' and group == 'case'")
     between = result.time.query("test == 'group_by_time'")

@@ -13,7 +13,7 @@ from longitract.stats.analysis import TABLES
 from longitract.stats.calibration import exceedance
 from longitract.stats.own_nodes import on_own_nodes
 from longitract.stats.spread import control_spreads
-from longitract.study.stats import build_norm, score_against_norm
+from longitract.study.stats import score_against_norm
 from Testing.profiles.test_group_alignment import reversed_person
 from Testing.stats.simulations import QUIET, cohort, profile_table, study
 
@@ -158,7 +158,7 @@ def test_other_settings_units_and_tracts_are_warned_of(truth, analysis):
 def test_a_norm_keeps_its_alignment(align):
     nodes = cohort(9, seed=5)
     with collect_warnings(forward=False):
-        norm = build_norm(nodes[nodes["subjectID"] != "s0008"], metrics=["fa"], align=align)
+        norm = study(nodes[nodes["subjectID"] != "s0008"], 8, metrics=["fa"], align=align).norm
         alone = score_against_norm(nodes[nodes["subjectID"] == "s0008"], norm).anomalies
     together = study(nodes, 8, metrics=["fa"], align=align, permutations=0).anomalies[-len(alone) :]
     assert alone["z"].to_numpy() == pytest.approx(together["z"].to_numpy(), abs=1e-6, nan_ok=True)
@@ -182,6 +182,13 @@ def test_a_damaged_or_newer_norm_is_refused_by_name(analysis, tmp_path, damage):
     path.write_text(json.dumps(record))
     with pytest.raises(InputError, match=r"norm\.json"):
         read_norm(path)
+
+
+def test_an_empty_tract_in_another_tools_table_is_only_missing():
+    nodes = profile_table(noise(8), "md")
+    nodes = pd.concat([nodes, nodes.assign(tractID="empty", md=np.nan)])
+    summary = study(nodes, 6, permutations=0).summary
+    assert summary["reason"].tolist() == [""] * 8 + ["tract missing"] * 8
 
 
 def test_a_constant_node_a_gap_and_a_missing_tract_each_have_their_reason():

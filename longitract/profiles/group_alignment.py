@@ -71,9 +71,9 @@ def align_tract(
 ) -> Alignment:
     """Align to `reference`, or to the mean of the people flagged as `members` (by default all).
 
-    Each person counts once in that mean, and is aligned to the mean of the others. Visits that
-    share their nodes share one alignment, so it cannot touch the change between them, unless
-    `each_alone`: then no scan's alignment depends on its person's other visits.
+    Each person counts once in that mean, and is aligned to the mean of the others, if there are
+    any. Visits that share their nodes share one alignment, so it cannot touch the change between
+    them, unless `each_alone`: then no scan's alignment depends on its person's other visits.
     """
     raw = tract.curves(guide)
     members = np.ones(person.max() + 1, bool) if members is None else members
@@ -90,12 +90,13 @@ def align_tract(
     owner = person[np.unique(unit, return_index=True)[1]]
     scans = raw.at(start, backwards)
     curves = scans.mean_by(unit, len(owner))
+    others = None
     if reference is None:
         people = _people(curves, owner, members, method)
-        targets = mean_of_others(people, members)[owner]
+        if len(np.unique(person[counted])) > 1:
+            others = mean_of_others(people, members)[owner]
         reference = _mean_reference(people[members], guide, _arcs(tract, start, counted))
-    else:
-        targets = Curves.of(reference)[np.zeros(len(owner), int)]
+    targets = Curves.of(reference)[np.zeros(len(owner), int)] if others is None else others
 
     shifts, outlier = np.zeros(len(owner)), np.zeros(len(owner), bool)
     if method.name == "fmm":

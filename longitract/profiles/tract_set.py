@@ -9,10 +9,9 @@ import numpy as np
 
 from longitract.core.arrays import Array, lengths
 from longitract.core.norm import Reference
-from longitract.core.profile import FFDD_SUFFIX, NORMAL_COLUMNS, POINT_COLUMNS, Profile
+from longitract.core.profile import FFDD_SUFFIX, MNI_COLUMNS, NORMAL_COLUMNS, POINT_COLUMNS, Profile
 from longitract.profiles.sampling import mean_by, sample
 
-MNI_COLUMNS = ("mni_x", "mni_y", "mni_z")
 NOT_METRICS = (*POINT_COLUMNS, *NORMAL_COLUMNS, *MNI_COLUMNS, "arc_mm", "n_fibers", "coverage")
 
 # One alignment serves all of a tract's metrics. The first of these that exists guides it.
@@ -119,7 +118,9 @@ class TractSet:
         """FA-FFDD, else FA, else any FFDD, else the first wanted metric: whichever most have."""
         fluxes = [name for name in self.metrics if name.endswith(FFDD_SUFFIX)]
         order = (*_GUIDES, *fluxes, *wanted, *self.metrics)
-        return max(order, key=lambda name: self.has(name).sum())
+        return max(
+            (name for name in order if name in self.columns), key=lambda name: self.has(name).sum()
+        )
 
     def end_to_end(self, nodes: int) -> Array:
         """`nodes` equally spaced positions from each scan's first node to its last."""

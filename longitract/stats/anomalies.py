@@ -8,9 +8,8 @@ import numpy as np
 
 from longitract.core.arrays import Array
 from longitract.core.norm import LEVEL
-from longitract.core.profile import POINT_COLUMNS
+from longitract.core.profile import MNI_COLUMNS, POINT_COLUMNS
 from longitract.profiles.group_alignment import Alignment
-from longitract.profiles.tract_set import MNI_COLUMNS
 from longitract.stats.scans import Rows, Scans, long_table
 from longitract.stats.scoring import Score
 from longitract.stats.spread import NO_TRACT, NO_VALUE, prediction_p, why_missing, z_score

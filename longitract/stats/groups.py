@@ -64,9 +64,10 @@ def time_rows(
     values: Array, scans: Scans, design: Design, labels: Mapping[str, Any], permutations: int
 ) -> Iterator[Rows]:
     """For each later visit against the first: a paired test per group, and group by time."""
-    names, occasion = _occasions(scans)
+    followed = np.bincount(scans.person)[scans.person] > 1
+    names, occasion = _occasions(scans, followed)
     table = np.full((len(names), len(design.groups), values.shape[1]), np.nan)
-    table[occasion, scans.person] = values
+    table[occasion, scans.person[followed]] = values[followed]
     groups = [members for members in (design.controls, design.cases) if members.any()]
     for name, later in zip(names[1:], table[1:], strict=True):
         changes, visits = later - table[0], {**labels, "baseline": names[0], "sessionID": name}
@@ -80,17 +81,19 @@ def time_rows(
             yield long_table({"test": "group_by_time", "group": "", **visits, **columns})
 
 
-def _occasions(scans: Scans) -> tuple[list[str], Array]:
-    """The study's visits, and which each scan is.
+def _occasions(scans: Scans, followed: Array) -> tuple[list[str], Array]:
+    """The study's visits, and which each of the `followed` scans is.
 
-    Where people share their sessions' names, a name is a visit, and one may be missed. Where they
-    do not, as with dates, visits are counted.
+    Names are one schedule, of which a person may miss a visit, when every two of them occur
+    together in someone. Otherwise, as with dates, visits are counted.
     """
-    code, names = pd.factorize(scans.sessions)
-    shared = 2 * np.bincount(code) > len(scans.people)
-    if len(names) > scans.visit.max() + 1 and 2 * shared[code].sum() <= len(code):
-        return [f"visit {place + 1}" for place in range(scans.visit.max() + 1)], scans.visit
-    order = np.argsort(mean_by(scans.visit * 1.0, code, len(names)), kind="stable")
+    code, names = pd.factorize(scans.sessions[followed])
+    visit = scans.visit[followed]
+    attended = np.zeros((len(scans.people), len(names)), np.float32)
+    attended[scans.person[followed], code] = 1
+    if not (attended.T @ attended).all():
+        return [f"visit {place + 1}" for place in range(visit.max() + 1)], visit
+    order = np.argsort(mean_by(visit * 1.0, code, len(names)), kind="stable")
     return list(names[order]), np.argsort(order)[code]
 
 

@@ -22,33 +22,9 @@ __all__ = [
     "Analysis",
     "analyse",
     "analyse_file",
-    "build_norm",
     "score_against_norm",
     "write_analysis",
 ]
-
-
-def build_norm(
-    nodes: pd.DataFrame,
-    *,
-    metrics: Sequence[str] | None = None,
-    align: str = "fmm",
-    settings: Mapping[str, Any] | None = None,
-) -> Norm:
-    """The norm of a node table in which everyone is a healthy control."""
-    subjects = pd.DataFrame({"subjectID": nodes["subjectID"].unique(), "group": "control"})
-    norm = analyse(
-        nodes,
-        subjects,
-        group="group",
-        control="control",
-        metrics=metrics,
-        align=align,
-        settings=settings,
-        permutations=0,
-    ).norm
-    assert norm is not None
-    return norm
 
 
 def score_against_norm(
