@@ -45,11 +45,11 @@ from longitract.diffusion.tensor import fit_tensors
 from longitract.io.bundles import write_bundle
 from longitract.io.scans import read_dwi, read_image
 from longitract.core.image import Image
-from longitract.tracts.tracking import track
+from longitract.tracts.tracking import Tracker
 dwi, mask, seeds, out = sys.argv[1:]
 mask, seeds = read_image(mask), read_image(seeds)
 tensors = fit_tensors(read_dwi(dwi), Image(mask.data > 0, mask.affine))
-write_bundle(track(tensors, seeds.grid.to_world(np.argwhere(seeds.data))), out)
+write_bundle(Tracker(tensors).follow(seeds.grid.to_world(np.argwhere(seeds.data)))[0], out)
 """
 
 

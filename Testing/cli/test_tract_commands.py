@@ -46,7 +46,7 @@ def test_every_format_gives_the_same_profile(tmp_path, maps):
     for kind in BUNDLE_FORMATS:
         write_bundle(fan().transformed(MOTION.matrix), tmp_path / f"b.{kind}")
         profile = profile_file(tmp_path / f"b.{kind}", tmp_path / "out.csv", scalars=maps)
-        profiles.append(profile.vector("fa"))
+        profiles.append(np.c_[profile.ffdd["fa"], profile.normals])
     np.testing.assert_allclose(profiles, [profiles[0]] * len(profiles), atol=1e-4)
 
 

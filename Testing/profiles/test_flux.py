@@ -30,7 +30,9 @@ def test_parallel_fibres_have_unit_flux_and_the_scalar_as_ffdd():
     profile = profile_bundle(parallel(), {"fa": RAMP})
     np.testing.assert_allclose(profile.ffd, 1, atol=1e-6)
     np.testing.assert_allclose(profile.ffdd["fa"], 0.5 + 0.005 * profile.points[:, 2], atol=1e-5)
-    np.testing.assert_allclose(profile.vector("fa")[:, 2], profile.means["fa"], atol=1e-6)
+    np.testing.assert_allclose(
+        profile.ffdd["fa"] * profile.normals[:, 2], profile.means["fa"], atol=1e-6
+    )
     np.testing.assert_allclose(np.diff(profile.points[:, 2]), profile.arc_mm[1], atol=1e-3)
     assert (profile.n_fibers == 25).all()
     assert 58 < profile.arc_mm[-1] <= 60
@@ -118,8 +120,6 @@ def test_node_zero_is_the_left_posterior_or_inferior_end(axis):
     profile = profile_bundle(replace(parallel(), points=points), {})
     assert profile.points[0, axis] < -29
     assert profile.normals[:, axis].min() > 0.999
-    kept = profile_bundle(replace(parallel(), points=points), {}, oriented=True)
-    assert kept.points[0, axis] > 29
 
 
 @pytest.mark.parametrize("count", [1, 2, 7])
@@ -142,16 +142,6 @@ def test_missing_voxels_are_left_out_and_an_empty_node_is_nan():
     np.testing.assert_allclose(profile.ffdd["fa"][height < 11], 0.4, atol=1e-6)
     assert np.isnan(profile.ffdd["fa"][height > 12]).all()
     assert np.isfinite(profile.ffdd["whole"]).all()
-
-
-def test_directions_of_any_sign_replace_the_tangents():
-    x = GRID.centres()[..., 0]
-    lean = np.radians(25) * np.sign(x)
-    signs = np.random.default_rng(4).choice([-1, 1], (*GRID.shape, 1))
-    directions = Image(signs * np.stack([0 * x, np.sin(lean), np.cos(lean)], -1), GRID.affine)
-    sides = Bundle.from_fibres([[side, 0.5, -30], [side, 0.5, 30]] for side in (-5, -3, 3, 5))
-    profile = profile_bundle(sides, {}, directions=directions)
-    np.testing.assert_allclose(profile.ffd, np.cos(np.radians(25)), atol=1e-5)
 
 
 def test_the_mean_fibre_is_the_mean_of_each_fibres_cosine_series():

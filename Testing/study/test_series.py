@@ -14,7 +14,7 @@ from longitract.core.sampler import Sampler
 from longitract.core.threads import limit_threads
 from longitract.diffusion.tensor import Tensors
 from longitract.phantom.head import Lesion
-from longitract.study.series import TRACKING_MODES, Series, measure_series
+from longitract.study.series import TRACKING_MODES, Series
 from longitract.study.visit import prepare_visit
 from longitract.tracts.finding import Search
 from longitract.tracts.recipes import TRACT_NAMES
@@ -34,6 +34,10 @@ COLUMN = {
 }
 FEW = Search(fibres=100)
 LESION = Lesion("CST_R", 0.6, fa_drop=0.3)
+
+
+def measure_series(visits, poses, **options):
+    return Series(visits, poses).measure(**options)
 
 
 def measure_column(visits, tracking="joint", tracts=COLUMN, **options):
@@ -98,7 +102,8 @@ def test_a_turned_head_is_no_change(tracking):
     visits, poses = [first, moved_tensors(first, MOTION)], [Rigid(), MOTION.inverse()]
     tract = measure_series(visits, poses, tracts=COLUMN, tracking=tracking, search=FEW)["column"]
     before, after = (visit.profile for visit in tract.visits)
-    np.testing.assert_allclose(after.vector("fa"), before.vector("fa"), atol=2e-3)
+    vectors = [one.ffdd["fa"][:, None] * one.normals for one in (before, after)]
+    np.testing.assert_allclose(*vectors, atol=2e-3)
     np.testing.assert_allclose(after.points, before.points, atol=0.3)
 
 
@@ -168,6 +173,15 @@ def test_a_distortion_between_visits_is_matched():
     found = there.forward(points) - here.forward(points)
     assert np.linalg.norm(shift(points), axis=1).mean() > 2
     assert np.linalg.norm(found - shift(points), axis=1).mean() < 0.5
+
+
+def test_a_suspect_visit_does_not_steer_the_others():
+    first = phantom()[1]
+    shifted = moved_tensors(first, Rigid.from_parameters([0, 0, 0], [0, 3, 0]))
+    kept, suspect = Series([first, shifted], [Rigid()] * 2, suspect=[1]).pool.to_visit
+    points = phantom()[0].centre_lines["CST_L"]
+    np.testing.assert_allclose(kept.forward(points), points, atol=1e-3)
+    np.testing.assert_allclose((suspect.forward(points) - points).mean(axis=0), [0, 3, 0], atol=0.4)
 
 
 def test_a_poor_template_mapping_marks_the_tracts():

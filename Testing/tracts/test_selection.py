@@ -10,7 +10,7 @@ from longitract.core.regions import Box, Ellipsoid, Mask, Outline, TractRegions
 from longitract.io.region_sets import read_tract_regions, write_regions
 from longitract.profiles.mean_fibre import resample_fibres
 from longitract.tracts.cleaning import evenly_spread, typical_fibres
-from longitract.tracts.selection import FibreIndex, select_fibres
+from longitract.tracts.selection import FibreIndex
 from Testing.tracts.shapes import MOTION, fan, parallel, u_fibre
 
 SQUARE = np.array([[0, 0, 1], [5, 0, 1], [5, 5, 1], [0, 5, 1.0]])
@@ -26,6 +26,10 @@ SOLID = {
     "outline": Outline(np.array([[-3, -3, 0], [3, -3, 0], [0, 0, 0], [3, 3, 0], [-3, 3, 0.0]]), 3),
     "mask": Mask(Image(np.indices((3, 3, 2)).sum(axis=0) % 3, np.c_[np.eye(4, 3), [-2, 0, 1, 1]])),
 }
+
+
+def select_fibres(bundle, regions):
+    return FibreIndex(bundle).select(regions)
 
 
 def slab(z):

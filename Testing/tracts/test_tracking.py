@@ -7,7 +7,7 @@ from longitract.core.regions import Box, TractRegions
 from longitract.core.threads import limit_threads
 from longitract.tracts import tracking
 from longitract.tracts.finding import Field, Search, find_tract
-from longitract.tracts.tracking import Tracker, TrackingRules, track
+from longitract.tracts.tracking import Tracker, TrackingRules
 from Testing.tracts.shapes import GRID, MOTION, moved_tensors, phantom, tensors_along
 
 X, Y, Z = np.moveaxis(GRID.centres(), -1, 0)
@@ -16,6 +16,10 @@ COLUMN = TractRegions(
     seed=(Box.between([-5, -5, -21], [5, 5, -19]),),
     end=(Box.between([-9, -9, -31], [9, 9, -29]), Box.between([-9, -9, 29], [9, 9, 31])),
 )
+
+
+def track(tensors, seeds):
+    return Tracker(tensors).follow(seeds)[0]
 
 
 def test_a_fibre_follows_a_circle_without_drifting_outwards():

@@ -34,10 +34,6 @@ class Profile:
     def __len__(self) -> int:
         return len(self.points)
 
-    def vector(self, scalar: str | None = None) -> Array:
-        """The FFDD vector J (node, 3) of a scalar, or the FFD vector when none is named."""
-        return (self.ffd if scalar is None else self.ffdd[scalar])[:, None] * self.normals
-
     def moved(self, motion: Rigid) -> Profile:
         """The same profile in another frame."""
         return replace(self, points=motion.apply(self.points), normals=motion.rotate(self.normals))

@@ -1,7 +1,6 @@
 """Fiber-flux density (FFD) and fiber-flux diffusion density (FFDD), after Benou et al."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from longitract.core.bundle import Bundle
 from longitract.core.image import Image
 from longitract.core.profile import Profile
 from longitract.core.sampler import Sampler
-from longitract.diffusion.algebra import eigenvalues, eigenvector
 from longitract.profiles.sections import DEFAULT_NODES, Sections, cut_sections
 
 
@@ -19,18 +17,12 @@ def profile_bundle(
     scalars: Mapping[str, Image],
     *,
     nodes: int = DEFAULT_NODES,
-    directions: Image | None = None,
-    oriented: bool = False,
 ) -> Profile:
     """FFD, and each scalar's plain mean and FFDD, at equally spaced nodes of the mean fibre.
 
-    `directions` (principal directions, or the six tensor components) replace the fibres' own
-    tangents. Node 0 is the inferior, posterior or left end, unless `oriented` says that every
-    fibre already starts at node 0.
+    Node 0 is the inferior, posterior or left end.
     """
-    sections = cut_sections(bundle, nodes=nodes, oriented=oriented)
-    if directions is not None:
-        sections = _with_tangents(sections, _sample_directions(directions, sections.positions))
+    sections = cut_sections(bundle, nodes=nodes)
     return measure_flux(sections, _sample_scalars(scalars, sections.positions))
 
 
@@ -60,13 +52,6 @@ def measure_flux(sections: Sections, values: Mapping[str, Array]) -> Profile:
     )
 
 
-def _with_tangents(sections: Sections, axes: Array) -> Sections:
-    """The crossings that have an axis (3, crossing), each pointed through its plane as tangent."""
-    forward = np.einsum("in,ni->n", axes, sections.normals[sections.node]) >= 0
-    turned = replace(sections, tangents=np.where(forward, axes, -axes))
-    return turned.only(np.isfinite(axes[0]))
-
-
 def _sample_scalars(scalars: Mapping[str, Image], positions: Array) -> dict[str, Array]:
     """Each scalar at positions (3, n). Images with the same voxels are sampled in one pass."""
     values: dict[str, Array] = {}
@@ -83,22 +68,3 @@ def _sample_scalars(scalars: Mapping[str, Image], positions: Array) -> dict[str,
             sampler = Sampler(Image(stack, image.affine), around=positions)
             values.update(zip(alike, sampler(positions), strict=True))
     return {name: values[name] for name in scalars}
-
-
-def _sample_directions(directions: Image, positions: Array) -> Array:
-    """Unit axes (3, n) at positions (3, n), from an image of directions or of tensors."""
-    data = directions.data
-    if data.shape[3] == 3:
-        # A direction's sign is arbitrary, so interpolate v vᵀ, which has none.
-        rows, columns = np.triu_indices(3)
-        data = data[..., rows] * data[..., columns]
-    return principal_axes(Sampler(Image(data, directions.affine), around=positions)(positions))
-
-
-def principal_axes(components: Array) -> Array:
-    """The principal axes (3, n) of tensors (6, n); NaN for a tensor that is missing or zero."""
-    known = components[0] + components[3] + components[5] > 0
-    tensors = components[:, known].T
-    axes = np.full((3, len(known)), np.nan, np.float32)
-    axes[:, known] = eigenvector(tensors, eigenvalues(tensors)[:, 0]).T
-    return axes

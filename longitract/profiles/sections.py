@@ -34,7 +34,6 @@ class Sections:
 
     points: Array
     arc_mm: Array
-    normals: Array
     node: Array
     positions: Array
     tangents: Array
@@ -84,9 +83,9 @@ def cut_sections(
     groups = [_Fibres(part, points) for part in parts]
     blocks = np.array_split(np.arange(nodes), nodes * len(parts[0]) // _PAIRS + 1)
     planes = [_flux_planes(groups, points[block], unit(headings[block])) for block in blocks]
-    normals, counts, crossings = zip(*planes, strict=True)
+    counts, crossings = zip(*planes, strict=True)
     node = np.repeat(np.arange(nodes), np.concatenate(counts))
-    return Sections(points, arc_mm, np.vstack(normals), node, *np.split(np.hstack(crossings), 2))
+    return Sections(points, arc_mm, node, *np.split(np.hstack(crossings), 2))
 
 
 def measurable_fibres(bundle: Bundle) -> Bundle:
@@ -105,8 +104,8 @@ def is_scattered(crossings: Array, fibres: int) -> bool:
     return bool(np.median(crossings) < fibres / 2)
 
 
-def _flux_planes(groups: list[_Fibres], nodes: Array, normals: Array) -> tuple[Array, Array, Array]:
-    """At each node, the normal of the plane with the most flux, and how many fibres cross it.
+def _flux_planes(groups: list[_Fibres], nodes: Array, normals: Array) -> tuple[Array, Array]:
+    """At each node, how many fibres cross the plane with the most flux.
 
     Also every crossing's position and tangent (6, n). For fixed crossings the best normal is
     their mean tangent; they then move with the plane, until it settles.
@@ -129,7 +128,7 @@ def _flux_planes(groups: list[_Fibres], nodes: Array, normals: Array) -> tuple[A
         turning = turning[turned & flux.any(axis=1)]
         if not len(turning):
             break
-    return normals, crosses.sum(axis=1), crossings.reshape(6, -1).compress(crosses.ravel(), 1)
+    return crosses.sum(axis=1), crossings.reshape(6, -1).compress(crosses.ravel(), 1)
 
 
 class _Fibres:

@@ -18,7 +18,8 @@ from longitract.core.image import Image
 from longitract.core.mni import mni_map
 from longitract.core.notices import warn
 from longitract.core.progress import Event, Progress, silent
-from longitract.registration.warp import Match, Warp, blurred, coarsened, fit_warp
+from longitract.registration.warp import Warp
+from longitract.registration.warp_fitting import Match, blurred, coarsened, fit_warp
 
 _VOXEL_MM = 4
 # FA from grey matter to certain white matter; MD, over the brain's median, from tissue to fluid.

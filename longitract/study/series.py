@@ -41,21 +41,6 @@ class SeriesTract:
     visits: list[VisitTract]
 
 
-def measure_series(
-    visits: Sequence[Tensors],
-    scan_to_mid: Sequence[Rigid],
-    *,
-    tracts: Tracts = TRACT_NAMES,
-    tracking: str = DEFAULT_TRACKING,
-    nodes: int = DEFAULT_NODES,
-    search: Search = DEFAULT_SEARCH,
-    progress: Progress = silent,
-) -> dict[str, SeriesTract]:
-    """Find and profile tracts in one visit or more; see `Series.measure`."""
-    series = Series(visits, scan_to_mid, progress=progress)
-    return series.measure(tracts, tracking=tracking, nodes=nodes, search=search)
-
-
 def tract_definitions(tracts: Tracts) -> dict[str, Definition]:
     """Each tract's definition by name, with built-in names looked up."""
 

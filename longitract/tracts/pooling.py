@@ -15,7 +15,8 @@ from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
 from longitract.diffusion.tensor import Tensors
 from longitract.registration.template import tissue_channels
-from longitract.registration.warp import Match, Warp, blurred, coarsened, fit_warp
+from longitract.registration.warp import Warp
+from longitract.registration.warp_fitting import Match, blurred, coarsened, fit_warp
 from longitract.tracts.finding import everywhere
 from longitract.tracts.tracking import LEAST_SUPPORT
 
@@ -55,21 +56,23 @@ def pool_visits(
 ) -> Pool:
     """Average the visits on a grid in mid-space. With `unwarp`, match their distortions first.
 
-    The `suspect` visits stay out of the average, unless no other is left.
+    The `suspect` visits have no say in the average or the warps of others, unless no other is left.
     """
     still = Image(np.zeros((2, 2, 2, 3), np.float32), np.eye(4))
     warps = [Warp((to_mid.inverse() @ scan_to_mid[0]).matrix, still) for to_mid in scan_to_mid]
     if len(visits) == 1:
         return Pool(visits[0], everywhere(visits[0].grid), warps)
-    voxel_mm = min(np.prod(visit.grid.spacing) ** (1 / 3) for visit in visits)
+    everyone = list(range(len(visits)))
+    trusted = [place for place in everyone if place not in suspect] or everyone
+    brains = [visits[place] for place in trusted], [scan_to_mid[place] for place in trusted]
+    voxel_mm = min(np.prod(visit.grid.spacing) ** (1 / 3) for visit in brains[0])
     if unwarp:
-        grid = _grid(visits, scan_to_mid, max(voxel_mm, _FINEST_MATCH_MM))
+        grid = _grid(*brains, scan_to_mid[0], max(voxel_mm, _FINEST_MATCH_MM))
         with threadpool_limits(1, "blas"):
-            warps = _match_visits(visits, warps, grid, progress)
-    pairs = list(zip(visits, warps, strict=True))
-    trusted = [pair for place, pair in enumerate(pairs) if place not in suspect] or pairs
-    grid = _grid(visits, scan_to_mid, max(_VOXEL_SHARE * voxel_mm, _FINEST_MM))
-    return Pool(*_average(trusted, grid, progress), warps)
+            warps = _match_visits(visits, warps, trusted, grid, progress)
+    pairs = [(visits[place], warps[place]) for place in trusted]
+    grid = _grid(*brains, scan_to_mid[0], max(_VOXEL_SHARE * voxel_mm, _FINEST_MM))
+    return Pool(*_average(pairs, grid, progress), warps)
 
 
 def _average(
@@ -93,9 +96,9 @@ def _average(
 
 
 def _match_visits(
-    visits: Sequence[Tensors], warps: list[Warp], grid: Grid, progress: Progress
+    visits: Sequence[Tensors], warps: list[Warp], trusted: list[int], grid: Grid, progress: Progress
 ) -> list[Warp]:
-    """Warp each visit towards the mean of all, holding the mean displacement at zero."""
+    """Warp each visit towards the mean of the trusted ones, whose mean displacement stays zero."""
     voxel_mm = float(grid.spacing[0])
     smoothness_mm = _SMOOTHNESS_VOXELS * voxel_mm
     images = [coarsened(_features(visit), voxel_mm) for visit in visits]
@@ -104,18 +107,19 @@ def _match_visits(
     centres = grid.centres().reshape(-1, 3)
     starts: list[Warp | Array] = [warp.affine for warp in warps]
     for turn, steps in enumerate(_ROUNDS):
-        values = np.array([s(w.forward(centres).T) for s, w in zip(samplers, warps, strict=True)])
+        values = np.array([samplers[place](warps[place].forward(centres).T) for place in trusted])
         count = np.isfinite(values[:, 0]).sum(axis=0)
         mean = np.nansum(values, axis=0) / np.maximum(count, 1).astype(np.float32)
-        mean[:, count < 2] = np.nan
-        if not (count >= 2).any():
+        agreed = count >= min(2, len(trusted))
+        mean[:, ~agreed] = np.nan
+        if not agreed.any():
             break
         target = Image(mean.T.reshape(*grid.shape, -1), grid.affine)
         fitted = []
         for match, start in zip(matches, starts, strict=True):
             fitted.append(fit_warp(target, match, start, smoothness_mm=smoothness_mm, steps=steps))
             progress(Event(_STAGE, turn * len(visits) + len(fitted), len(_ROUNDS) * len(visits)))
-        drift = np.mean([warp.displacement.data for warp in fitted], axis=0)
+        drift = np.mean([fitted[place].displacement.data for place in trusted], axis=0)
         warps = [Warp(w.affine, Image(w.displacement.data - drift, grid.affine)) for w in fitted]
         starts = list(warps)
     return warps
@@ -127,7 +131,9 @@ def _features(visit: Tensors) -> Image:
     return Image(np.stack([_FA_GAIN * visit.fa.data * tissue, tissue], axis=-1), visit.affine)
 
 
-def _grid(visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], voxel_mm: float) -> Grid:
+def _grid(
+    visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], first_to_mid: Rigid, voxel_mm: float
+) -> Grid:
     """A grid along the axes of mid-space around every brain, placed in the first visit's space."""
     brains = np.concatenate(
         [
@@ -139,7 +145,7 @@ def _grid(visits: Sequence[Tensors], scan_to_mid: Sequence[Rigid], voxel_mm: flo
     affine = np.diag([voxel_mm] * 3 + [1.0])
     affine[:3, 3] = low
     shape = np.ceil((high - low) / voxel_mm).astype(int) + 1
-    return Grid(tuple(shape.tolist()), scan_to_mid[0].inverse().matrix @ affine)
+    return Grid(tuple(shape.tolist()), first_to_mid.inverse().matrix @ affine)
 
 
 def _tensor_rotation(rotation: Array) -> Array:

@@ -16,11 +16,6 @@ _RUNS_PER_PASS = 8192
 _MARGIN_MM = 0.01
 
 
-def select_fibres(bundle: Bundle, regions: TractRegions, *, trim: bool = True) -> Bundle:
-    """The fibres that belong to a tract; with `trim`, cut at its end regions."""
-    return FibreIndex(bundle).select(regions, trim=trim)
-
-
 class FibreIndex:
     """Bounding boxes of short runs of each fibre. Build it once, then move regions freely."""
 

@@ -16,8 +16,8 @@ from longitract.core.image import Image
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.sampler import Sampler
 from longitract.core.threads import thread_map
+from longitract.diffusion.algebra import eigenvalues, eigenvector
 from longitract.diffusion.tensor import Tensors
-from longitract.profiles.flux import principal_axes
 
 _SEEDS_PER_BATCH = 16384
 # A fibre stops where voxels of the mask supply less than this share of the tensor.
@@ -54,17 +54,6 @@ class TrackingRules:
 DEFAULT_RULES = TrackingRules()
 
 
-def track(
-    tensors: Tensors,
-    seeds: Array,
-    *,
-    rules: TrackingRules = DEFAULT_RULES,
-    progress: Progress = silent,
-) -> Bundle:
-    """One fibre through each RAS seed (n, 3) that gives one long enough, in the seeds' order."""
-    return Tracker(tensors).follow(seeds, rules=rules, progress=progress)[0]
-
-
 class Tracker:
     """Tensors prepared for tracking from one set of seeds after another."""
 
@@ -82,7 +71,7 @@ class Tracker:
     def follow(
         self, seeds: Array, *, rules: TrackingRules = DEFAULT_RULES, progress: Progress = silent
     ) -> tuple[Bundle, Array]:
-        """The fibres, and the index of each one's seed."""
+        """A fibre through each RAS seed (n, 3) that gives one, and that seed's index."""
         seeds = np.asarray(seeds, np.float32).reshape(-1, 3)
         batches = np.split(seeds, range(_SEEDS_PER_BATCH, len(seeds), _SEEDS_PER_BATCH))
         parts = []
@@ -114,7 +103,7 @@ class Tracker:
 
     def _walk(self, seeds: Array, rules: TrackingRules) -> list[tuple[Array, Array]]:
         """At each step, the walkers still going and their positions. Two leave every seed."""
-        axes = principal_axes(self._tensors_at(seeds))
+        axes = _principal_axes(self._tensors_at(seeds))
         position, heading = np.hstack([seeds, seeds]), np.hstack([axes, -axes])
         walker = np.arange(position.shape[1])
         straightest = np.cos(np.radians(rules.max_angle))
@@ -145,6 +134,15 @@ class Tracker:
         tensors, support = self._sampler.with_support(points)
         tensors[0, support < LEAST_SUPPORT] = np.nan
         return tensors
+
+
+def _principal_axes(components: Array) -> Array:
+    """The principal axes (3, n) of tensors (6, n); NaN for a tensor that is missing or zero."""
+    known = components[0] + components[3] + components[5] > 0
+    tensors = components[:, known].T
+    axes = np.full((3, len(known)), np.nan, np.float32)
+    axes[:, known] = eigenvector(tensors, eigenvalues(tensors)[:, 0]).T
+    return axes
 
 
 def _anisotropy(tensors: Array) -> Array:
