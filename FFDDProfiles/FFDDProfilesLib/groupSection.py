@@ -6,9 +6,9 @@ from typing import Any
 from FFDDProfilesLib import section
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.results import Results
-from FFDDProfilesLib.section import Section, fillBox, setNeeds
+from FFDDProfilesLib.section import Section, fillBox
 from longitract.slicerui.job import Job
-from longitract.slicerui.widgets import set_ready
+from longitract.slicerui.widgets import set_needs, set_ready
 
 TABLE_FILES = "Tables (*.csv *.tsv *.txt);;All files (*)"
 NORM_FILES = "Norms (*.json)"
@@ -52,7 +52,7 @@ class GroupSection(Section):
         noNorm = "" if results.norm else "build or load a norm"
         free = [ui.loadNormButton, ui.nodeTablesButton, ui.nodeFolderButton]
         free += [ui.studyButton, ui.demoStudyButton, ui.subjectsButton]
-        setNeeds(
+        set_needs(
             dict.fromkeys(free, "") | {ui.saveNormButton: noNorm, ui.clearNormButton: noNorm}, busy
         )
         noControls = "" if setting("control") else "needs controls"

@@ -12,6 +12,7 @@ from FFDDProfilesLib.tracts import allTracts
 from FFDDProfilesLib.views import Views
 from FFDDProfilesLib.watcher import outdatedTracts
 from longitract.core.errors import InputError
+from longitract.core.notices import collect_warnings, warn
 from longitract.io.staging import StrPath
 from longitract.slicerui.job import Job
 
@@ -50,7 +51,12 @@ class ResultLogic(TractLogic):
             "norm": Results(state).normText(),
         }
         inputs = [node for tract in tracts for node in tract.inputNodes()]
-        return self._startOnScans(request, keep, inputs)
+        with collect_warnings() as warnings:
+            for doubt in filter(None, (tract.misplacement() for tract in tracts)):
+                warn(doubt)
+        job = self._startOnScans(request, keep, inputs)
+        job.warnings += warnings
+        return job
 
     def outOfDate(self) -> dict[str, str]:
         """Each measured tract whose inputs have changed since, and what changed."""

@@ -10,13 +10,13 @@ import slicer
 
 from FFDDProfilesLib.colouring import AGAINST_NORM, unavailable, valueInWords
 from FFDDProfilesLib.logic import FFDDProfilesLogic
-from FFDDProfilesLib.section import Section, askForFolder, fillBox, fillList, setNeeds
+from FFDDProfilesLib.section import Section, askForFolder, fillBox, fillList
 from FFDDProfilesLib.state import CHOICES, metricName
 from FFDDProfilesLib.stretches import Stretch, listStretches
 from FFDDProfilesLib.views import Views
 from FFDDProfilesLib.watcher import watcher
 from longitract.io.names import safe_name
-from longitract.slicerui.widgets import set_ready
+from longitract.slicerui.widgets import set_needs, set_ready
 
 CAUTION_STYLE = "QLabel { background: #fdf0c8; color: #202020; padding: 6px; }"
 # The panel repeats this many of a test's warnings. Exported results have them all.
@@ -65,8 +65,8 @@ class ResultSection(Section):
             self.picture.hide()
 
         nothing = "" if results.tracts else "compute the profiles"
-        setNeeds({ui.plotButton: nothing, ui.tableButton: nothing}, busy=False)
-        setNeeds({ui.alignmentButton: views.alignmentNeeds()}, busy)
+        set_needs({ui.plotButton: nothing, ui.tableButton: nothing}, busy=False)
+        set_needs({ui.alignmentButton: views.alignmentNeeds()}, busy)
         needs = "compute again first" if outdated else nothing and f"{nothing} first"
         set_ready(ui.exportButton, needs, text="Export...")
         ui.exportButton.enabled = not needs and not busy

@@ -35,10 +35,7 @@ class ScanLogic(LogicBase):
         If they are `registered` they are taken as they lie, under their transforms. Otherwise they
         are registered first. `corrected` says whether they have been preprocessed already.
         """
-        Visits(self._state).replace(list(nodes))
-        if corrected is not None:
-            self._state.update(preprocess=not corrected)
-            remember(self._state.node, "cameCorrected", corrected)
+        Visits(self._state).replace(list(nodes), corrected)
         self.setSettings(registerVisits=not registered)
 
     def startLoadScans(self, paths: Iterable[StrPath]) -> Job:
@@ -49,6 +46,7 @@ class ScanLogic(LogicBase):
             self._useNew([*self.visits(), *nodes])
             return nodes
 
+        Visits(self._state).requireOpenToRawScans()
         arguments = {"paths": [str(path) for path in paths], "sort": True}
         return self._start("loading_tasks:read_visits", arguments, add)
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from FFDDProfilesLib.logic import FFDDProfilesLogic
-from FFDDProfilesLib.section import Section, askToOpenSeveral, fillList, setNeeds
+from FFDDProfilesLib.section import Section, askToOpenSeveral, fillList
 from FFDDProfilesLib.watcher import watcher
-from longitract.slicerui.widgets import set_ready
+from longitract.slicerui.widgets import set_needs, set_ready
 
 SCAN_FILES = "Diffusion scans (*.nii *.nii.gz *.nrrd *.nhdr);;All files (*)"
 
@@ -38,7 +38,7 @@ class ScanSection(Section):
             ui.earlierButton: "" if row > 0 else "choose a later visit in the list",
             ui.removeVisitButton: "" if row >= 0 else "choose a visit in the list",
         }
-        setNeeds(needs, busy)
+        set_needs(needs, busy)
         set_ready(ui.prepareButton, "" if visits else "add a scan first", text="Show colour FA")
         ui.prepareButton.enabled = bool(visits) and not busy
 

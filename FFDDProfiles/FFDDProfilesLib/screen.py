@@ -86,10 +86,9 @@ def startPainting(segmentation: Any, segmentID: str, volume: Any) -> None:
 
 def showChart(chart: Any) -> None:
     """Show a chart beside the 3D view. Slicer's own choice of layout would hide that view."""
-    layouts, manager = slicer.vtkMRMLLayoutNode, slicer.app.layoutManager()
+    manager = slicer.app.layoutManager()
     if manager is not None:
-        if manager.layout != layouts.SlicerLayoutThreeOverThreePlotView:
-            manager.setLayout(layouts.SlicerLayoutConventionalPlotView)
+        manager.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutConventionalPlotView)
         plots.show_chart(chart)
 
 

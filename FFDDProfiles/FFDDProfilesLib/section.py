@@ -1,6 +1,6 @@
 """What the panel's sections share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import qt
@@ -115,14 +115,6 @@ def fillList(widget: Any, entries: list[str]) -> None:
         widget.addItems(entries)
     for row, entry in enumerate(entries):
         widget.item(row).setText(entry)
-
-
-def setNeeds(buttons: Mapping[Any, str], busy: bool) -> None:
-    """Disable each small button that needs something, and say what in its tooltip."""
-    for button, needs in buttons.items():
-        button.enabled = not needs and not busy
-        tip = button.toolTip.partition("\n")[0]
-        button.toolTip = f"{tip}\nFirst {needs}." if needs else tip
 
 
 def askToOpen(caption: str, kinds: str) -> str:

@@ -53,18 +53,22 @@ class TractLogic(ScanLogic):
                 f"{model.GetName()}: is redrawn by this module. Clone it in the Data module first."
             )
         tract = Tract.create(self._state, name or self._freeName(model.GetName()))
-        tract.node.SetNodeReferenceID("Bundle", model.GetID())
+        tract.setBundle(model)
         return self._edit(tract)
 
     def startLoadBundle(self, path: StrPath) -> Job:
         """Load a bundle file that is in the first visit's coordinates, as a model and a tract."""
 
         def add(bundle: Bundle) -> str:
+            if not len(bundle):
+                raise InputError(f"{path}: holds no fibres. Choose another bundle.")
             name = self._freeName(bundle.name)
             model = bundles.new_model(slicer.mrmlScene, f"{name} fibres")
             model.SetAndObserveTransformNodeID(Visits(self._state).frameID())
             bundles.show_directions(model, bundle)
-            return self.addBundleTract(model, name)
+            tract = Tract.create(self._state, name)
+            tract.setBundle(model, owned=True)
+            return self._edit(tract)
 
         grid = next(iter(Visits(self._state).scans().values())).grid
         return self._start("tract_tasks:load_bundle", {"path": Path(path), "grid": grid}, add)

@@ -7,13 +7,14 @@ import qt
 import slicer
 
 from FFDDProfilesLib.logic import FFDDProfilesLogic
-from FFDDProfilesLib.section import Section, askToOpen, askToSave, fillBox, fillList, setNeeds
+from FFDDProfilesLib.section import Section, askToOpen, askToSave, fillBox, fillList
 from FFDDProfilesLib.state import TRACT_TITLES
 from FFDDProfilesLib.tracts import ROLES, Roi, Tract, editedTract
 from FFDDProfilesLib.watcher import watcher
 from longitract.core.errors import InputError
 from longitract.io.names import safe_name
 from longitract.slicerui.regions import shape_of
+from longitract.slicerui.widgets import set_needs
 
 BUNDLE_FILES = "Bundles (*.trx *.tck *.trk *.vtk *.vtp);;All files (*)"
 ROI_FILES = "ROIs (*.json *.nrrd *.nii *.nii.gz *.acsv);;All files (*)"
@@ -54,7 +55,7 @@ class TractSection(Section):
         ui, names = self.ui, self.logic.tractNames()
         noScan = "" if self.logic.visits() else "add a scan in step 1"
         adders = (ui.addRecipeButton, ui.newTractButton, ui.loadRegionsButton, ui.bundleFileButton)
-        setNeeds(dict.fromkeys(adders, noScan), busy)
+        set_needs(dict.fromkeys(adders, noScan), busy)
         ui.bundleSelector.enabled = not busy and not noScan
         tract = editedTract(self.state)
         ui.tractGroup.visible = tract is not None
@@ -132,11 +133,13 @@ class TractSection(Section):
             ui.removeRegionButton: "" if chosen else "choose an ROI in the list",
             ui.saveRegionsButton: "" if rois else "draw an ROI",
         }
-        setNeeds(needs, busy=False)
+        set_needs(needs, busy=False)
 
 
 def _account(tract: Tract) -> str:
     """What the tract holds now, or what to do next."""
+    if doubt := tract.misplacement():
+        return doubt
     if tract.bundleNode is not None:
         return f"Every fibre of {tract.bundleNode.GetName()} is measured."
     rois, live = tract.rois(), watcher()

@@ -1,5 +1,6 @@
 """What defines each tract: ROIs with roles, a built-in recipe shown as ROIs, or a bundle."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -113,6 +114,8 @@ class Tract:
         self.checkRoles([roi.role for roi in rois])
         kept = [roi.node for roi in rois]
         dropped = [roi.node for roi in self.rois() if roi.owned and roi.node not in kept]
+        if kept and not any(roi.node in kept for roi in self.rois()):
+            self._notePlace()
         with slicer.util.NodeModify(self.node):
             remember(self.node, "rois", [[roi.role, roi.segmentID, roi.owned] for roi in rois])
             for number, roi in enumerate(rois):
@@ -120,6 +123,34 @@ class Tract:
                 roi.paint()
         for node in dropped:
             remove_node(node)
+
+    def setBundle(self, model: Any, *, owned: bool = False) -> None:
+        """Measure this model. An `owned` one was made here, and moves with the first visit."""
+        self.node.SetNodeReferenceID("Bundle", model.GetID())
+        remember(self.node, "ownsBundle", owned)
+        self._notePlace()
+
+    def ownedNodes(self) -> list[Any]:
+        """Those of `inputNodes` that were made for this tract."""
+        if self.bundleNode is not None:
+            return [self.bundleNode] if recall(self.node, "ownsBundle", False) else []
+        return [roi.node for roi in self.rois() if roi.owned]
+
+    def misplacement(self) -> str:
+        """Why the ROIs or fibres may no longer lie on the first visit's anatomy, or nothing."""
+        then, visits = recall(self.node, "placedOn", None), Visits(self._state)
+        if not (then and visits.nodes and self.inputNodes()) or self.followsRecipe():
+            return ""
+        if not signatures.same(then["scan"], visits.firstSignature()):
+            return f"{self.name}: was placed on another first scan. Check that it fits this one."
+        if not signatures.same(then["pose"], signatures.ofNumbers(visits.worldToFrame())):
+            for node in self.inputNodes():
+                if node not in self.ownedNodes() and node.GetTransformNodeID() != visits.frameID():
+                    return (
+                        f"{self.name}: the first visit has moved without {node.GetName()}. Check "
+                        "that it still fits, or put it under that visit's transform."
+                    )
+        return ""
 
     def adopt(self, node: Any, role: str) -> Roi:
         """File a node that was made for this tract, in the frame of the first visit."""
@@ -226,6 +257,14 @@ class Tract:
         """Take the definition and the ROIs made for it out of the scene."""
         self.setRois([])
         remove_node(self.node)
+
+    def _notePlace(self) -> None:
+        visits, place = Visits(self._state), None
+        # An unusable scan is refused when it is measured.
+        with suppress(InputError):
+            if scan := visits.firstSignature():
+                place = {"scan": scan, "pose": signatures.ofNumbers(visits.worldToFrame())}
+        remember(self.node, "placedOn", place)
 
     def _ownSignature(self) -> list[Any]:
         """The ROIs before their transforms, which may be those of scans no longer in use."""

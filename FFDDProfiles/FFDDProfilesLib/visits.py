@@ -11,7 +11,7 @@ from longitract.core.errors import InputError
 from longitract.core.notices import collect_warnings
 from longitract.core.scan import DiffusionScan
 from longitract.slicerui.parameters import recall, refer, referenced, remember
-from longitract.slicerui.volumes import node_to_world, scan_from_node
+from longitract.slicerui.volumes import node_to_world, remember_orientation, scan_from_node
 
 _known: dict[str, tuple[Any, list[Any]]] = {}
 
@@ -23,20 +23,34 @@ class Visits:
         self._state = state
         self.nodes = referenced(state.node, "Visit")
 
-    def replace(self, nodes: list[Any]) -> None:
-        """Use these scans from now on."""
+    def replace(self, nodes: list[Any], corrected: bool | None = None) -> None:
+        """Use these scans from now on. `corrected` says, if known, that all are so or none is."""
         for number, node in enumerate(nodes):
             scan_from_node(node, copy=False)
             if node in nodes[:number]:
                 raise InputError(f"{node.GetName()}: is already a visit. Choose another scan.")
-        if self.nodes and not set(nodes) & set(self.nodes):
-            # Another person is not to be exported under this one's name, nor taken as corrected.
-            self._state.update(subject=DEFAULTS["subject"])
-            if recall(self._state.node, "cameCorrected", False):
-                self._state.update(preprocess=True)
-                remember(self._state.node, "cameCorrected", False)
+        state = self._state
+        if not set(nodes) & set(self.nodes):
+            self._forgetPerson()
+        elif corrected is None and set(nodes) - set(referenced(state.node, "CorrectedVisit")):
+            self.requireOpenToRawScans()
+        for node in nodes:
+            remember_orientation(node)
+        if corrected is not None:
+            state.update(preprocess=not corrected)
+            remember(state.node, "cameCorrected", corrected)
+            refer(state.node, "CorrectedVisit", nodes if corrected else [])
         self.nodes = nodes
-        refer(self._state.node, "Visit", nodes)
+        refer(state.node, "Visit", nodes)
+        remember(state.node, "hadVisits", bool(nodes))
+
+    def requireOpenToRawScans(self) -> None:
+        """Refuse a further scan if the visits came corrected: that would look like change."""
+        if self.nodes and recall(self._state.node, "cameCorrected", False):
+            raise InputError(
+                "These visits came already corrected, and a further scan would not be. Add it in "
+                "Transitive Registration and register again, or remove these visits first."
+            )
 
     def labels(self) -> list[str]:
         """A distinct name for each visit."""
@@ -88,6 +102,18 @@ class Visits:
             self._state["preprocess"],
             self._state["fixGradients"],
         ]
+
+    def _forgetPerson(self) -> None:
+        """Another person is not to be exported under the last one's name, nor taken as corrected.
+
+        The last one's scans may have been deleted from the scene since.
+        """
+        state = self._state
+        if recall(state.node, "hadVisits", False):
+            state.update(subject=DEFAULTS["subject"])
+        if recall(state.node, "cameCorrected", False):
+            state.update(preprocess=True)
+            remember(state.node, "cameCorrected", False)
 
 
 def frameOf(node: Any) -> str | None:

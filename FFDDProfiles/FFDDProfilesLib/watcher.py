@@ -139,7 +139,7 @@ class Watcher:
         self._first = (_attempt(visits.firstSignature), now)
         # Hardening also takes the transform away, but changes the scan and leaves it in place.
         if before != now and scan is not None and signatures.same(scan, self._first[0]):
-            owned = [roi.node for tract in tracts for roi in tract.rois() if roi.owned]
+            owned = [node for tract in tracts for node in tract.ownedNodes()]
             made = referenced(state.node, "ColourFA") + referenced(state.node, "Selection")
             for follower in owned + made:
                 if follower.GetTransformNodeID() == before:

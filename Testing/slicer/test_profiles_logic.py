@@ -13,6 +13,7 @@ from FFDDProfilesLib.state import DEFAULTS, TRACT_TITLES
 from FFDDProfiles import FFDDProfilesLogic
 from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError, LongiTractError
+from longitract.core.notices import LongiTractWarning
 from longitract.core.regions import Box, Ellipsoid
 from longitract.core.rigid import Rigid
 from longitract.core.scan import DiffusionScan
@@ -21,7 +22,7 @@ from longitract.io.polydata import to_polydata
 from longitract.phantom.study import demo_athlete
 from longitract.slicerui.bundles import bundle_from_model
 from longitract.slicerui.regions import node_from_region
-from longitract.slicerui.volumes import add_scan_node
+from longitract.slicerui.volumes import add_scan_node, scan_from_node
 from longitract.tracts.recipes import TRACT_NAMES
 from longitract.tracts.selection import FibreIndex
 from Testing.slicer import profiles_support as support
@@ -44,6 +45,14 @@ def model_of(bundle, name):
     return model
 
 
+def token_scan(signal=1):
+    gradients = np.vstack([np.zeros(3), np.eye(3), 1 - np.eye(3)])
+    data = np.full((40, 40, 40, 7), signal, np.float32)
+    return add_scan_node(
+        DiffusionScan(data, np.eye(4), 1000.0 * gradients.any(1), gradients), "scan"
+    )
+
+
 @pytest.fixture
 def panel(host):
     """A token scan, with upright fibres on a 1 mm lattice as its whole-brain tractogram."""
@@ -51,11 +60,7 @@ def panel(host):
     from FFDDProfilesLib.watcher import watcher
 
     panel = host.open("FFDDProfiles")
-    gradients = np.vstack([np.zeros(3), np.eye(3), 1 - np.eye(3)])
-    scan = DiffusionScan(
-        np.ones((40, 40, 40, 7), np.float32), np.eye(4), 1000.0 * gradients.any(1), gradients
-    )
-    panel.logic.setVisits([add_scan_node(scan, "scan")])
+    panel.logic.setVisits([token_scan()])
     fibres = [[[x, y, z] for z in range(40)] for x in range(40) for y in range(40)]
     watcher().cacheFor(Visits(panel.sections[0].state).signature())
     watcher().index = FibreIndex(Bundle.from_fibres(np.array(fibres)))
@@ -163,6 +168,66 @@ def test_what_cannot_work_is_refused_with_its_remedy(host, panel):
     before = host.scene.GetNumberOfNodes()
     refuses("two end ROIs already", logic.drawRoi, "box", "end")
     assert (host.scene.GetNumberOfNodes(), len(logic.visits())) == (before, 1)
+
+
+def test_raw_scans_are_never_taken_as_corrected(host):
+    logic, (first, second, raw) = FFDDProfilesLogic(), map(token_scan, (1, 2, 3))
+    logic.setVisits([first, second], registered=True, corrected=True)
+    logic.setSettings(subject="007")
+    logic.setVisits([second])
+    logic.setVisits([second, first])
+    with pytest.raises(InputError, match="came already corrected"):
+        logic.setVisits([first, second, raw])
+    with pytest.raises(InputError, match="came already corrected"):
+        logic.startLoadScans(["unused.nii"])
+    assert (logic.setting("preprocess"), logic.setting("subject")) == (False, "007")
+    for node in (first, second):
+        host.scene.RemoveNode(node)
+    logic.setVisits([raw])
+    assert (logic.setting("preprocess"), logic.setting("subject")) == (True, "subject")
+
+
+def test_a_loaded_bundle_follows_the_first_visit_and_a_picked_roi_warns(host, panel, tmp_path):
+    logic, label = panel.logic, panel.ui.selectionLabel
+    bundle = Bundle.from_fibres(np.array([[[x, 5.0, z] for z in range(30)] for x in range(3)]))
+    write_bundle(bundle, tmp_path / "file.tck")
+    logic.startLoadBundle(tmp_path / "file.tck").wait()
+    logic.addTract("picked")
+    box = node_from_region(host.scene, Box.between([9, 9, 18], [19, 14, 22]), "box")
+    logic.addRoi(box)
+    motion = transform_node(MOTION)
+    logic.visits()[0].SetAndObserveTransformNodeID(motion.GetID())
+    settle(host, panel)
+    shown = bundle_from_model(slicer.util.getNode("file fibres"))
+    np.testing.assert_allclose(shown.points, MOTION.apply(bundle.points), atol=1e-3)
+    assert "has moved without box" in label.text
+    box.SetAndObserveTransformNodeID(motion.GetID())
+    settle(host, panel)
+    assert "has moved" not in label.text
+
+
+def test_rois_from_another_first_scan_warn(host, panel):
+    logic, first = panel.logic, panel.logic.visits()[0]
+    logic.addRoi(node_from_region(host.scene, Box.between([9, 9, 18], [19, 14, 22]), "box"))
+    logic.setVisits([token_scan(2), first])
+    assert "another first scan" in panel.ui.selectionLabel.text
+    with pytest.warns(LongiTractWarning, match="another first scan"):
+        job = logic.startCompute()
+    job.cancel()
+    assert "another first scan" in job.warnings[0]
+    logic.setVisits([first])
+    assert "another first scan" not in panel.ui.selectionLabel.text
+
+
+def test_gradients_follow_a_rotation_hardened_on_a_visit(host):
+    node = token_scan()
+    node.RemoveAttribute("LongiTract.Orientation")  # As when Slicer itself has read the file.
+    before = scan_from_node(node).bvecs
+    FFDDProfilesLogic().setVisits([node])
+    node.SetAndObserveTransformNodeID(transform_node(MOTION).GetID())
+    node.HardenTransform()
+    with pytest.warns(LongiTractWarning, match="hardened"):
+        np.testing.assert_allclose(scan_from_node(node).bvecs, MOTION.rotate(before), atol=1e-5)
 
 
 def test_a_slicerdmri_bundle_is_read_whole_and_where_it_is_shown(host):

@@ -16,6 +16,7 @@ from longitract.core.rigid import Rigid
 from longitract.io.scans import write_dwi, write_image
 from longitract.phantom.study import demo_athlete
 from longitract.slicerui import loading_tasks, volumes
+from longitract.slicerui.parameters import remember
 from longitract.slicerui.tables import table_columns
 from Testing.support import shared
 
@@ -233,6 +234,50 @@ def test_bad_requests_are_refused_at_once(host, logic, nodes):
     ):
         with pytest.raises(InputError, match=cause):
             request()
+
+
+def test_a_refused_run_keeps_the_last_readout(host, logic, nodes):
+    figures = {"pairwise": {"eta_mm": 0.1, "similarity": 0.9}}
+    logic.setVisits(nodes)
+    remember(logic.getParameterNode(), "readout", figures)
+    logic.setMask(nodes[0], host.scene.AddNewNodeByClass("vtkMRMLSegmentationNode"))
+    with pytest.raises(InputError, match="cannot be a mask"):
+        logic.startRegistration()
+    assert logic.results.figures == figures
+
+
+def test_the_regional_table_goes_with_its_series(host, logic, nodes):
+    logic.setVisits(nodes)
+    table = logic._storeRegions({"region": ["white"]})
+    logic.setVisits(nodes)
+    logic.fixGradients()
+    assert logic.regionsTable() is table
+    logic.setVisits(nodes[::-1])
+    assert not host.scene.IsNodePresent(table)
+
+    logic._storeRegions({"region": ["white"]})
+    logic.series.visits[0].setDetails(fix="flip x", fixedBvecs=demo_scans()[2].bvecs.tolist())
+    logic.fixGradients()
+    assert logic.regionsTable() is None
+
+
+def test_the_hand_over_brings_back_the_3d_view(host, logic, nodes):
+    from FFDDProfilesLib.screen import showChart
+    from TransitiveRegistrationLib.live import Placement
+    from TransitiveRegistrationLib.views import showCharts
+
+    logic.setVisits(nodes)
+    for visit in logic.series.visits:
+        Placement(visit).keep(np.eye(4))
+        visit.setDetails(run=0)
+    remember(logic.getParameterNode(), "visitCount", len(nodes))
+    manager, layouts = slicer.app.layoutManager(), slicer.vtkMRMLLayoutNode
+    showCharts([])
+    logic.sendToProfiles()
+    assert manager.layout == layouts.SlicerLayoutFourUpView
+    showCharts([])
+    showChart(host.scene.AddNewNodeByClass("vtkMRMLPlotChartNode"))
+    assert manager.layout == layouts.SlicerLayoutConventionalPlotView
 
 
 def test_a_folder_gives_its_diffusion_scans_in_the_order_of_their_names(tmp_path):

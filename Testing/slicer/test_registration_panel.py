@@ -61,6 +61,7 @@ def test_a_new_panel_says_what_each_button_needs_and_explains_every_control(host
     ):
         assert not button.enabled
         assert need in button.text
+    assert "First select a visit" in ui.removeButton.toolTip
     for name, widget in vars(ui).items():
         if re.search("(Button|Combo|Check|Selector|Path|Table)$", name) and not name.startswith(
             "qt_"

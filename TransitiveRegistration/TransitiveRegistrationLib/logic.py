@@ -66,6 +66,8 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         before = self.visits()
         self.series.arrange(list(nodes))
         now = self.visits()
+        if now != before:
+            self.settings.discard("Regions")
         if now and not set(now) <= set(before):
             volumes.show_volumes(now[0], now[-1] if len(now) > 1 else None)
             views.fitSlices()
@@ -110,9 +112,9 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
             raise InputError("Registration needs two visits or more. Add scans first.")
         ensure_packages()
         self.results.stopPlaying()
-        live = LiveRun(settings, visits)
         with collect_warnings() as warnings:
             inputs = [_taskInput(visit, settings["phaseAxis"]) for visit in visits]
+        live = LiveRun(settings, visits)
         job = Job(
             f"{_TASKS}:register_visits",
             {
@@ -148,6 +150,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
             for outdated in filter(None, (visit["Registered"], visit["Corrected"])):
                 remove_node(outdated)
             visit.setDetails(fix="", fixedBvecs=None, run=None)
+            self.settings.discard("Regions")
         self.getParameterNode().Modified()
         return [visit.volume for visit in wrong]
 
@@ -181,6 +184,7 @@ class TransitiveRegistrationLogic(ScriptedLoadableModuleLogic):
         profiles = slicer.util.getModuleLogic("FFDDProfiles")
         profiles.setVisits(results.scans, registered=True, corrected=corrected)
         volumes.show_volumes(results.scans[0])
+        views.showFourUp()
         slicer.util.selectModule("FFDDProfiles")
 
     def _requireIdle(self) -> None:

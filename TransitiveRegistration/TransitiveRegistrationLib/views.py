@@ -28,9 +28,7 @@ def fitSlices() -> None:
 
 def showCharts(charts: Sequence[Any]) -> None:
     """Change to the layout of three slices over three plots, and fill the plots."""
-    layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
-    if layout is not None:
-        layout.SetViewArrangement(layout.SlicerLayoutThreeOverThreePlotView)
+    _arrange(slicer.vtkMRMLLayoutNode.SlicerLayoutThreeOverThreePlotView)
     # The slice views get their new size only when the window has been laid out.
     qt.QTimer.singleShot(_LAYOUT_MS, fitSlices)
     for tag, chart in zip(_PLOT_VIEWS, charts, strict=False):
@@ -40,11 +38,15 @@ def showCharts(charts: Sequence[Any]) -> None:
 
 def showTable(table: Any) -> None:
     """Change to the layout with a table view, and fill it."""
-    layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
-    if layout is not None:
-        layout.SetViewArrangement(layout.SlicerLayoutFourUpTableView)
+    _arrange(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpTableView)
     for view in slicer.util.getNodesByClass("vtkMRMLTableViewNode"):
         view.SetTableNodeID(table.GetID())
+
+
+def showFourUp() -> None:
+    """Change to the slices and the 3D view, which the layout with the plots lacks."""
+    _arrange(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+    qt.QTimer.singleShot(_LAYOUT_MS, fitSlices)
 
 
 class _Flicker:
@@ -127,6 +129,12 @@ def colourAsDiscrepancy(node: Any, highestMm: float, title: str) -> None:
     legend.SetNumberOfLabels(2)
     legend.SetPosition(0.5, 0)
     legend.SetSize(0.12, 0.7)
+
+
+def _arrange(arrangement: int) -> None:
+    layout = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
+    if layout is not None:
+        layout.SetViewArrangement(arrangement)
 
 
 def _stillThere(nodeID: str | None) -> str | None:

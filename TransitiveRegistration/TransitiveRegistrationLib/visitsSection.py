@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import qt
 import slicer
 
-from longitract.slicerui.widgets import fill_rows, fit_height, stretch_column
+from longitract.slicerui.widgets import fill_rows, fit_height, set_needs, stretch_column
 
 if TYPE_CHECKING:
     from TransitiveRegistrationLib.widget import TransitiveRegistrationWidget
@@ -44,11 +44,16 @@ class VisitsSection:
         fill_rows(ui.visitsTable, [visit.description() for visit in visits], editable=0)
         fit_height(ui.visitsTable)
         ui.visitsInputs.enabled = not self._panel.busy
-        ui.addNodeButton.enabled = ui.sceneSelector.currentNode() is not None
         row = self._selectedRow()
-        ui.upButton.enabled = row is not None and row > 0
-        ui.downButton.enabled = row is not None and row < len(visits) - 1
-        for widget in (ui.removeButton, ui.maskSelector, ui.reversePath):
+        hasNext = row is not None and row < len(visits) - 1
+        needs = {
+            ui.addNodeButton: "" if ui.sceneSelector.currentNode() else "choose a loaded volume",
+            ui.upButton: "" if row else "select a later visit",
+            ui.downButton: "" if hasNext else "select an earlier visit",
+            ui.removeButton: "select a visit" if row is None else "",
+        }
+        set_needs(needs, busy=False)
+        for widget in (ui.maskSelector, ui.reversePath):
             widget.enabled = row is not None
         which = "a visit (select one above)" if row is None else f"visit {row + 1}"
         ui.visitOptions.title = f"Mask and reversed scan of {which}"

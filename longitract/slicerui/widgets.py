@@ -1,7 +1,7 @@
 """The part of both panels that shows a job: its progress, a Cancel button, and how it ended."""
 
 import html
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -128,6 +128,14 @@ def set_ready(button: Any, needs: str, *, text: str) -> None:
     """Enable a button labelled `text`, or disable it and let it say what it `needs`."""
     button.enabled = not needs
     button.text = f"{text} ({needs})" if needs else text
+
+
+def set_needs(buttons: Mapping[Any, str], busy: bool) -> None:
+    """Disable each small button that needs something, and say what in its tooltip."""
+    for button, needs in buttons.items():
+        button.enabled = not needs and not busy
+        tip = button.toolTip.partition("\n")[0]
+        button.toolTip = f"{tip}\nFirst {needs}." if needs else tip
 
 
 def fill_rows(table: Any, rows: Sequence[Sequence[str]], *, editable: int | None = None) -> None:
