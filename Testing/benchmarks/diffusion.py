@@ -1,6 +1,6 @@
 """Accuracy, speed and memory of correction and of the tensor fit, beside dipy and MRtrix.
 
-python -m Testing.benchmarks.diffusion [synthetic] [real] [tensor] [speed] [large]
+python -m Testing.benchmarks.diffusion [synthetic] [real] [opposite] [tensor] [speed] [large]
 
 `large` needs 8 GB of temporary disk and runs only when named.
 """
@@ -93,9 +93,11 @@ def real():
     ]
     print_table(["Scan", "Rescan", "As acquired", "Corrected"], rows)
 
+
+def opposite():
     rows = []
-    for year, opposite in (("canon-2021", "ortho-AP"), ("canon-2020", "wrong-bvec/ortho-AP")):
-        one, other = scans[f"{year}/ortho"], read(f"{year}/{opposite}")
+    for year, name in (("canon-2021", "ortho-AP"), ("canon-2020", "wrong-bvec/ortho-AP")):
+        one, other = read(f"{year}/ortho"), read(f"{year}/{name}")
         other = apply_fix(other, check_gradients(other, brain_mask(other)).fix)
         row = [year, fa_correlation(one, other)]
         for reduce in (lambda scan: None, lambda scan: scan.b0(), average_scan):
@@ -205,5 +207,5 @@ def print_costs(costs):
 
 if __name__ == "__main__":
     with send_warnings(lambda message: None):
-        for part in sys.argv[1:] or ("synthetic", "real", "tensor", "speed"):
-            {f.__name__: f for f in (synthetic, real, tensor, speed, large)}[part]()
+        for part in sys.argv[1:] or ("synthetic", "real", "opposite", "tensor", "speed"):
+            {f.__name__: f for f in (synthetic, real, opposite, tensor, speed, large)}[part]()

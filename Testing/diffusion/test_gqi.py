@@ -36,6 +36,18 @@ def test_qa_is_dipys_peak_above_the_floor_in_our_unit(small_scan):
     assert quantitative_anisotropy(brighter, mask).data[block] == pytest.approx(qa[block], rel=1e-3)
 
 
+def test_qa_does_not_depend_on_the_number_of_unweighted_volumes(small_scan):
+    mask, volumes = brain_mask(small_scan), [0] * 5 + list(range(13))
+    more = replace(
+        small_scan,
+        data=small_scan.data[..., volumes],
+        bvals=small_scan.bvals[volumes],
+        bvecs=small_scan.bvecs[volumes],
+    )
+    one, six = (quantitative_anisotropy(scan, mask).data for scan in (small_scan, more))
+    assert np.allclose(one, six, atol=1e-4, equal_nan=True)
+
+
 def test_qsdr_turns_directions_and_scales_by_the_determinant(small_scan):
     mask = brain_mask(small_scan)
     voxels = np.argwhere(fit_tensors(small_scan, mask).fa.data > 0.55)[::10]

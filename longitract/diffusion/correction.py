@@ -6,11 +6,11 @@ from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.progress import Progress, silent
 from longitract.core.scan import DiffusionScan
+from longitract.diffusion.dropouts import Dropout, find_dropouts, slice_axis
 from longitract.diffusion.mask import brain_mask
 from longitract.diffusion.morphology import dilate
 from longitract.diffusion.motion import MotionEstimator
 from longitract.diffusion.poses import Motion
-from longitract.diffusion.quality import Dropout, find_dropouts, slice_axis
 from longitract.diffusion.unwarp import bridge_slices, unwarp_volume
 
 # A pose cannot be measured on a thinner piece of brain.

@@ -81,13 +81,14 @@ def spin_kernel(scan: DiffusionScan, directions: Array) -> Array:
 
 
 def spin_level(scan: DiffusionScan, mask: Image) -> float:
-    """The unit of QA: the spin distribution's mean, at its median over deep white matter.
+    """The unit of QA: the weighted volumes' mean spin density in deep white matter.
 
     Free water, the usual unit, is not stable: small ventricles hold no pure voxel, and the fluid
     in the sulci follows the coil's shading.
     """
     deep = erode(mask.data.astype(bool), _CORTEX_MM, scan.grid.spacing)
-    kernel = spin_kernel(scan, hemisphere()[::4])
+    # Unweighted volumes only lift the whole distribution, by however many of them were taken.
+    kernel = spin_kernel(scan, hemisphere()[::4]) * ~scan.is_baseline[:, None]
 
     def level_and_height(signal: Array) -> Array:
         spins = signal @ kernel

@@ -1,9 +1,6 @@
-"""What a scan's volumes say about each other: slices that lost signal, and the noise level."""
-
-from dataclasses import dataclass
+"""A scan's noise level and misfit, from voxels spread through its brain."""
 
 import numpy as np
-from scipy import ndimage
 
 from longitract.core.arrays import Array, apply_affine
 from longitract.core.scan import DiffusionScan, shell_labels
@@ -11,57 +8,9 @@ from longitract.diffusion.morphology import erode
 from longitract.diffusion.shells import tensor_volumes
 from longitract.diffusion.tensor import design_matrix, fit_log_signal
 
-# Fibre direction alone changes a slice's median signal by up to about a tenth.
-_DROPOUT_BELOW = 0.8
-_BLANK_BELOW = 0.3
-# Slices are compared with their neighbours across dips of up to four slices.
-_NEIGHBOURHOOD = 5
-# Smaller cuts of brain, such as the brainstem alone, are too anisotropic to judge.
-_LEAST_AREA_MM2 = 2500.0
 _RIM_MM = 4.0
-_SLICE_VOXELS = 20_000
 _FIT_VOXELS = 4000
 _FEWEST_SPARE_VOLUMES = 3
-
-
-@dataclass(frozen=True)
-class Dropout:
-    """A slice of one volume that kept only the share `signal` of what its neighbours show."""
-
-    volume: int
-    slice: int
-    signal: float
-
-
-def slice_axis(spacing: Array, phase_axis: int) -> int:
-    """The third voxel axis, unless another is thicker or the third is phase-encoded."""
-    others = [axis for axis in (2, 1, 0) if axis != phase_axis]
-    return others[int(spacing[others[1]] > 1.1 * spacing[others[0]])]
-
-
-def find_dropouts(scan: DiffusionScan, mask: Array, voxel_maps: Array, axis: int) -> list[Dropout]:
-    """Slices much darker than the same tissue in the shell's other volumes."""
-    spacing, slices = scan.grid.spacing, np.arange(mask.shape[axis])
-    voxels = _inner_voxels(mask, spacing, _SLICE_VOXELS)
-    area_each = mask.sum() * spacing.prod() / spacing[axis] / len(voxels)
-    signals, places = _nearest_signals(scan, voxels, voxel_maps, axis)
-    shells, found = shell_labels(scan.bvals), []
-    for shell in np.unique(shells):
-        group = np.flatnonzero(shells == shell)
-        expected = np.ma.median(np.ma.masked_invalid(signals[group]), axis=0).filled(0)
-        for volume in group if len(group) > 2 else ():
-            known = np.isfinite(signals[volume]) & (expected > 0)
-            place = places[volume, known]
-            judged = slices[np.bincount(place, minlength=len(slices)) * area_each > _LEAST_AREA_MM2]
-            if len(judged) < _NEIGHBOURHOOD:
-                continue
-            ratio = ndimage.median(signals[volume, known] / expected[known], place, judged)
-            around = ndimage.grey_closing(ratio, _NEIGHBOURHOOD, mode="mirror")
-            # A blank volume has no bright neighbours, so it is held against the other volumes.
-            kept = ratio / around.clip(0.1) if np.median(ratio) > _BLANK_BELOW else ratio
-            lost = np.flatnonzero(kept < _DROPOUT_BELOW)
-            found += [Dropout(int(volume), int(judged[n]), float(kept[n])) for n in lost]
-    return sorted(found, key=lambda dropout: (dropout.volume, dropout.slice))
 
 
 def signal_to_noise(scan: DiffusionScan, mask: Array, voxel_maps: Array) -> dict[int, float]:
@@ -70,8 +19,8 @@ def signal_to_noise(scan: DiffusionScan, mask: Array, voxel_maps: Array) -> dict
     The noise is the tensor fit's residual in the voxels as measured, since interpolation
     would hide some of it.
     """
-    voxels = _inner_voxels(mask, scan.grid.spacing, _FIT_VOXELS)
-    signals, _ = _nearest_signals(scan, voxels, voxel_maps, 0)
+    voxels = inner_voxels(mask, scan.grid.spacing, _FIT_VOXELS)
+    signals, _ = nearest_signals(scan, voxels, voxel_maps, 0)
     noise = _typical_residual(scan, signals.T)
     shells = shell_labels(scan.bvals)
     return {
@@ -83,7 +32,7 @@ def signal_to_noise(scan: DiffusionScan, mask: Array, voxel_maps: Array) -> dict
 
 def tensor_residual(scan: DiffusionScan, mask: Array) -> float:
     """The median voxel's RMS misfit to its tensor, in the scan's own units."""
-    voxels = _inner_voxels(mask, scan.grid.spacing, _FIT_VOXELS)
+    voxels = inner_voxels(mask, scan.grid.spacing, _FIT_VOXELS)
     return _typical_residual(scan, scan.data[tuple(voxels.T)])
 
 
@@ -99,13 +48,14 @@ def _typical_residual(scan: DiffusionScan, signals: Array) -> float:
     return float(np.sqrt(np.nanmedian(squares) / median_chi_square))
 
 
-def _inner_voxels(mask: Array, spacing: Array, count: int) -> Array:
+def inner_voxels(mask: Array, spacing: Array, count: int) -> Array:
+    """At most `count` indices (n, 3) spread through the mask, clear of its rim."""
     inner = erode(mask, _RIM_MM, spacing)
     voxels = np.argwhere(inner if inner.any() else mask)
     return voxels[np.linspace(0, len(voxels) - 1, min(count, len(voxels))).astype(int)]
 
 
-def _nearest_signals(
+def nearest_signals(
     scan: DiffusionScan, voxels: Array, voxel_maps: Array, axis: int
 ) -> tuple[Array, Array]:
     """Each volume's measured value nearest the reference voxels, and its index along `axis`."""

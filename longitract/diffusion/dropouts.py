@@ -1,0 +1,59 @@
+"""Slices that lost their signal, because the head or the brain moved as they were encoded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from longitract.core.arrays import Array
+from longitract.core.scan import DiffusionScan, shell_labels
+from longitract.diffusion.quality import inner_voxels, nearest_signals
+
+# Fibre direction alone changes a slice's median signal by up to about a tenth.
+_DROPOUT_BELOW = 0.8
+_BLANK_BELOW = 0.3
+# Slices are compared with their neighbours across dips of up to four slices.
+_NEIGHBOURHOOD = 5
+# Smaller cuts of brain, such as the brainstem alone, are too anisotropic to judge.
+_LEAST_AREA_MM2 = 2500.0
+_SLICE_VOXELS = 20_000
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """A slice of one volume that kept only the share `signal` of what its neighbours show."""
+
+    volume: int
+    slice: int
+    signal: float
+
+
+def slice_axis(spacing: Array, phase_axis: int) -> int:
+    """The third voxel axis, unless another is thicker or the third is phase-encoded."""
+    others = [axis for axis in (2, 1, 0) if axis != phase_axis]
+    return others[int(spacing[others[1]] > 1.1 * spacing[others[0]])]
+
+
+def find_dropouts(scan: DiffusionScan, mask: Array, voxel_maps: Array, axis: int) -> list[Dropout]:
+    """Slices much darker than the same tissue in the shell's other volumes."""
+    spacing, slices = scan.grid.spacing, np.arange(mask.shape[axis])
+    voxels = inner_voxels(mask, spacing, _SLICE_VOXELS)
+    area_each = mask.sum() * spacing.prod() / spacing[axis] / len(voxels)
+    signals, places = nearest_signals(scan, voxels, voxel_maps, axis)
+    shells, found = shell_labels(scan.bvals), []
+    for shell in np.unique(shells):
+        group = np.flatnonzero(shells == shell)
+        expected = np.ma.median(np.ma.masked_invalid(signals[group]), axis=0).filled(0)
+        for volume in group if len(group) > 2 else ():
+            known = np.isfinite(signals[volume]) & (expected > 0)
+            place = places[volume, known]
+            judged = slices[np.bincount(place, minlength=len(slices)) * area_each > _LEAST_AREA_MM2]
+            if len(judged) < _NEIGHBOURHOOD:
+                continue
+            ratio = ndimage.median(signals[volume, known] / expected[known], place, judged)
+            around = ndimage.grey_closing(ratio, _NEIGHBOURHOOD, mode="mirror")
+            # A blank volume has no bright neighbours, so it is held against the other volumes.
+            kept = ratio / around.clip(0.1) if np.median(ratio) > _BLANK_BELOW else ratio
+            lost = np.flatnonzero(kept < _DROPOUT_BELOW)
+            found += [Dropout(int(volume), int(judged[n]), float(kept[n])) for n in lost]
+    return sorted(found, key=lambda dropout: (dropout.volume, dropout.slice))
