@@ -1,6 +1,6 @@
 """Simulated node tables with known warps, for measuring error rates and power.
 
-The sizes and correlation lengths of the variation follow real FA profiles (24 healthy adults in
+The size and smoothness of the variation roughly follow real FA profiles (24 healthy adults in
 Sarica et al. 2017: an SD of about 0.05 at a node, correlated 0.7 at 5 nodes and 0.4 at 10).
 """
 
