@@ -39,6 +39,7 @@ set(ENGINE_SCRIPTS
   longitract/diffusion/algebra.py
   longitract/diffusion/contrast_alignment.py
   longitract/diffusion/correction.py
+  longitract/diffusion/dropouts.py
   longitract/diffusion/field_solver.py
   longitract/diffusion/gqi.py
   longitract/diffusion/gradient_check.py
@@ -139,6 +140,7 @@ set(ENGINE_SCRIPTS
   longitract/registration/start.py
   longitract/registration/template.py
   longitract/registration/warp.py
+  longitract/registration/warp_fitting.py
   longitract/report/__init__.py
   longitract/report/findings.py
   longitract/report/page.py
@@ -184,6 +186,7 @@ set(ENGINE_SCRIPTS
   longitract/stats/change.py
   longitract/stats/correction.py
   longitract/stats/design.py
+  longitract/stats/eta.py
   longitract/stats/groups.py
   longitract/stats/linear.py
   longitract/stats/normative.py

@@ -23,13 +23,22 @@ __all__ = [
     "fit_tensors",
     "load_dwi",
     "profile",
+    "read_transform",
     "register",
     "run",
 ]
 
 if TYPE_CHECKING:
-    from longitract.api import compare, find_tracts, fit_tensors, profile, register, run
-    from longitract.io.in_memory import load_dwi
+    from longitract.api import (
+        compare,
+        find_tracts,
+        fit_tensors,
+        load_dwi,
+        profile,
+        read_transform,
+        register,
+        run,
+    )
 else:
 
     def __getattr__(name: str) -> object:

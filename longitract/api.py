@@ -21,6 +21,7 @@ from longitract.io.norm import read_norm
 from longitract.io.scans import write_dwi
 from longitract.io.staging import StrPath
 from longitract.io.tables import read_subjects
+from longitract.io.transforms import read_transform
 from longitract.profiles.sections import DEFAULT_NODES
 from longitract.registration.options import Method, Metric
 from longitract.registration.series import SeriesRegistration, register_series
@@ -33,6 +34,17 @@ from longitract.study.series import DEFAULT_TRACKING, Series, VisitTract
 from longitract.study.settings import Comparing, Measuring
 from longitract.study.tracts import choose_tracts
 from longitract.study.visit import prepare_visit
+
+__all__ = [
+    "compare",
+    "find_tracts",
+    "fit_tensors",
+    "load_dwi",
+    "profile",
+    "read_transform",
+    "register",
+    "run",
+]
 
 
 def run(

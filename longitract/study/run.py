@@ -80,11 +80,10 @@ def _compute(
     plan: Plan, people: Sequence[Person], workspace: Workspace, workers: Workers, progress: Progress
 ) -> tuple[set[str], list[dict[str, str]]]:
     """Publish each person as they finish. Returns those with no result, and what failed."""
-    tasks = [
-        SubjectTask([_anchored(visit) for visit in one.visits], plan.measuring, not plan.is_study)
-        for one in people
-    ]
-    task = partial(run_subject, progress=progress if workers.is_here(len(tasks)) else silent)
+    here = workers.is_here(len(people))
+    visits = [one.visits if here else list(map(_anchored, one.visits)) for one in people]
+    tasks = [SubjectTask(own, plan.measuring, strict=not plan.is_study) for own in visits]
+    task = partial(run_subject, progress=progress if here else silent)
     lost, failures = set(), {}
     progress(Event("People", 0, len(people)))
     for done, (index, outcome) in enumerate(workers.run(task, tasks), 1):
