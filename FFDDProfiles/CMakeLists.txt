@@ -5,6 +5,7 @@ set(MODULE_SCRIPTS
   FFDDProfilesLib/__init__.py
   FFDDProfilesLib/charts.py
   FFDDProfilesLib/colouring.py
+  FFDDProfilesLib/computeSection.py
   FFDDProfilesLib/groupSection.py
   FFDDProfilesLib/logic.py
   FFDDProfilesLib/logicBase.py

@@ -5,6 +5,7 @@ set(MODULE_SCRIPTS
   TransitiveRegistrationLib/__init__.py
   TransitiveRegistrationLib/live.py
   TransitiveRegistrationLib/logic.py
+  TransitiveRegistrationLib/regionsSection.py
   TransitiveRegistrationLib/registerSection.py
   TransitiveRegistrationLib/results.py
   TransitiveRegistrationLib/resultsSection.py

@@ -21,6 +21,7 @@ from FFDDProfilesLib.visits import Visits
 from longitract.core.errors import InputError
 from longitract.slicerui.job import Job
 from longitract.slicerui.parameters import recall, referenced
+from longitract.slicerui.volumes import being_moved
 
 # Events within this time of the first are answered together.
 _GATHER_MS = 20
@@ -89,13 +90,10 @@ class Watcher:
         inputs = [node for tract in tracts for node in (tract.node, *tract.inputNodes())]
         self._observe([state.node, *visits.nodes, *inputs])
         self._followFirstVisit(state, tracts)
-        scans = _attempt(visits.signature)
-        colourFA = referenced(state.node, "ColourFA")
-        if colourFA and not signatures.same(scans, recall(state.node, "colourFaScans", None)):
-            state.discard("ColourFA")
-            screen.fillEmptySlices(next(iter(visits.nodes), None))
-        if not signatures.same(scans, self._scans):
-            self.index = None
+        # A scan that came corrected moves under the transform of the one it was made from.
+        moving = {node.GetTransformNodeID() for node in being_moved} - {None}
+        if not any(node.GetTransformNodeID() in moving for node in visits.nodes):
+            self._dropStalePreviews(state, visits)
         self.outdated = outdatedTracts(state)
         outdated = list(self.outdated)
         self._select(state, outdated)
@@ -107,6 +105,15 @@ class Watcher:
             views.drawTracts()
         if self._changed("position", [records, outdated, shown, views.node]):
             views.drawPosition()
+
+    def _dropStalePreviews(self, state: State, visits: Visits) -> None:
+        scans = _attempt(visits.signature)
+        colourFA = referenced(state.node, "ColourFA")
+        if colourFA and not signatures.same(scans, recall(state.node, "colourFaScans", None)):
+            state.discard("ColourFA")
+            screen.fillEmptySlices(next(iter(visits.nodes), None))
+        if not signatures.same(scans, self._scans):
+            self.index = None
 
     def _select(self, state: State, outdated: list[str]) -> None:
         """Draw the edited tract's fibres, until the result for these ROIs takes their place."""

@@ -3,10 +3,11 @@
 import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 
+from FFDDProfilesLib.computeSection import ComputeSection
 from FFDDProfilesLib.groupSection import GroupSection
 from FFDDProfilesLib.logic import FFDDProfilesLogic
 from FFDDProfilesLib.resultSection import ResultSection
-from FFDDProfilesLib.scanSection import ComputeSection, ScanSection
+from FFDDProfilesLib.scanSection import ScanSection
 from FFDDProfilesLib.tractSection import TractSection
 from FFDDProfilesLib.watcher import watcher
 

@@ -33,7 +33,9 @@ def test_slicer_moves_a_point_by_our_transform(host, tmp_path):
     write_transform(moving_to_fixed, tmp_path / "a.tfm")
     point = host.scene.AddNewNodeByClass("vtkMRMLMarkupsFiducialNode")
     point.AddControlPoint(10, 20, 30)
-    point.SetAndObserveTransformNodeID(load(host, "vtkMRMLTransformNode", tmp_path / "a.tfm").GetID())
+    point.SetAndObserveTransformNodeID(
+        load(host, "vtkMRMLTransformNode", tmp_path / "a.tfm").GetID()
+    )
     assert_allclose(point.GetNthControlPointPositionWorld(0), moving_to_fixed.apply([10, 20, 30]))
 
 

@@ -150,6 +150,23 @@ def test_cancel_leaves_the_scene_as_it_was(host, logic, nodes):
     assert snapshot() == before
 
 
+def test_a_cancelled_run_leaves_the_fibres_of_ffdd_profiles(host, logic, nodes):
+    from FFDDProfilesLib.visits import Visits
+    from FFDDProfilesLib.watcher import watcher
+
+    profiles = slicer.util.getModuleLogic("FFDDProfiles")
+    profiles.setVisits(nodes, registered=True)
+    watcher().cacheFor(Visits(profiles._state).signature())
+    watcher().index = fibres = object()
+    logic.setVisits(nodes)
+    logic.settings.update(check=False)
+    job = start_until_moving(host, logic)
+    profiles.refresh()
+    job.cancel()
+    profiles.refresh()
+    assert watcher().index is fibres
+
+
 def test_deleting_an_input_or_closing_the_scene_does_no_harm(host, logic, nodes):
     host.open("TransitiveRegistration")
     logic.setVisits(nodes)

@@ -15,7 +15,7 @@ from longitract.slicerui import plots
 from longitract.slicerui.colours import line_colour
 from longitract.slicerui.job import Job, State
 from longitract.slicerui.parameters import Parameters, recall, refer, referenced, remember
-from longitract.slicerui.volumes import node_to_world, show_volumes
+from longitract.slicerui.volumes import being_moved, node_to_world, show_volumes
 from TransitiveRegistrationLib import views
 from TransitiveRegistrationLib.settings import SHORT_METHOD_NAMES
 from TransitiveRegistrationLib.visits import Visit
@@ -122,6 +122,7 @@ class LiveRun:
 
     def end(self, job: Job) -> None:
         """Keep a finished run's warnings with its result, or leave the scene as it was."""
+        being_moved.clear()
         if job.state is State.DONE:
             remember(self._node, "warnings", job.warnings)
         else:
@@ -139,6 +140,7 @@ class LiveRun:
 
     def _begin(self) -> None:
         self._viewsBefore = views.ViewState()
+        being_moved.update(placement.visit.volume for placement in self.placements)
         self._charts = [
             slicer.mrmlScene.AddNewNodeByClass("vtkMRMLPlotChartNode", name) for name in _CHARTS
         ]

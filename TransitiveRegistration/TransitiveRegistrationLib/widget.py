@@ -11,8 +11,9 @@ from slicer.util import VTKObservationMixin
 
 from longitract.slicerui.widgets import JobStatus
 from TransitiveRegistrationLib.logic import TransitiveRegistrationLogic
+from TransitiveRegistrationLib.regionsSection import RegionsSection
 from TransitiveRegistrationLib.registerSection import RegisterSection
-from TransitiveRegistrationLib.resultsSection import RegionsSection, ResultsSection
+from TransitiveRegistrationLib.resultsSection import ResultsSection
 from TransitiveRegistrationLib.visitsSection import VisitsSection
 
 

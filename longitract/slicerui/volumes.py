@@ -20,6 +20,9 @@ DWI_CLASS = "vtkMRMLDiffusionWeightedVolumeNode"
 _ACQUISITION = "LongiTract.Acquisition"
 _ORIENTATION = "LongiTract.Orientation"
 
+# The volumes that a running registration is moving. Their poses may yet be undone.
+being_moved: set[Any] = set()
+
 
 def is_dwi(node: Any) -> bool:
     """Whether the node holds a diffusion scan. Such a node also passes for a scalar volume."""
