@@ -19,6 +19,7 @@ set(ENGINE_SCRIPTS
   longitract/cli/tracts.py
   longitract/core/__init__.py
   longitract/core/arrays.py
+  longitract/core/axes.py
   longitract/core/bundle.py
   longitract/core/errors.py
   longitract/core/image.py

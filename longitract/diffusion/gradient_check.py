@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from longitract.core.arrays import Array, nearest_orthogonal
+from longitract.core.arrays import Array
+from longitract.core.axes import bvec_to_ras
 from longitract.core.image import Image
 from longitract.core.notices import warn
 from longitract.core.scan import DiffusionScan
@@ -147,7 +148,7 @@ def _judge(tensors: Tensors) -> GradientCheck:
         return max(scored, key=lambda pair: pair[1].mean())
 
     given = coherence(np.eye(3))
-    fix, score = best_of("ijk", _table_frame(grid.affine))
+    fix, score = best_of("ijk", bvec_to_ras(grid.affine))
     if not _beats(given, score):
         # NRRD and MRtrix tables are in scanner axes, which differ on an oblique slab.
         scanner_fix, scanner_score = best_of("xyz", np.eye(3))
@@ -155,12 +156,6 @@ def _judge(tensors: Tensors) -> GradientCheck:
             fix, score = scanner_fix, scanner_score
     wrong = _beats(score, given)
     return GradientCheck(fix if wrong else None, float(given.mean()), float(score.mean()))
-
-
-def _table_frame(affine: Array) -> Array:
-    """The axes of a .bvec table: the voxel axes, with i reversed if they are right-handed."""
-    axes = nearest_orthogonal(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
-    return axes * (-np.sign(np.linalg.det(axes)), 1, 1)
 
 
 def _candidates(axes: str, frame: Array) -> list[GradientFix]:

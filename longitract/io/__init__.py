@@ -1,1 +1,1 @@
-"""Reading and writing files: the only place that knows LPS, voxel order or FSL's frame."""
+"""Reading and writing files: the only place that knows LPS or a file's voxel order."""

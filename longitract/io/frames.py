@@ -2,22 +2,11 @@
 
 import numpy as np
 
-from longitract.core.arrays import Array, nearest_orthogonal, unit
+from longitract.core.arrays import Array
 from longitract.core.image import Grid
 
 # ITK, DICOM and Slicer's files. The matrix is its own inverse.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-
-
-def voxel_axes(affine: Array) -> Array:
-    """The directions of the voxel axes in RAS, as orthonormal columns."""
-    return nearest_orthogonal(unit(affine[:3, :3].T).T)
-
-
-def bvec_to_ras(affine: Array) -> Array:
-    """FSL's gradient frame: the voxel axes, with the first reversed if they are right-handed."""
-    axes = voxel_axes(affine)
-    return axes * [-np.sign(np.linalg.det(axes)), 1, 1]
 
 
 def ras_to_flirt(grid: Grid) -> Array:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from longitract.core.arrays import Array
+from longitract.core.axes import bvec_to_ras
 from longitract.core.errors import InputError
 from longitract.core.scan import BASELINE_MAX_B, DiffusionScan
 from longitract.io.files import beside, split_name
-from longitract.io.frames import bvec_to_ras
 from longitract.io.number_rows import read_number_rows
 from longitract.io.sidecars import inherited
 from longitract.io.staging import StrPath

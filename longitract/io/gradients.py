@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from longitract.core.arrays import Array, lengths, unit
+from longitract.core.axes import bvec_to_ras
 from longitract.core.errors import InputError
 from longitract.core.notices import warn
 from longitract.core.scan import BASELINE_MAX_B
-from longitract.io.frames import bvec_to_ras
 from longitract.io.gradient_files import GradientFiles, read_fsl_table, read_mrtrix_table
 from longitract.io.voxels import ImageFile
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from longitract.core.arrays import Array, apply_affine, lengths
+from longitract.core.axes import voxel_axes
 from longitract.core.errors import InputError
 from longitract.core.notices import warn
 from longitract.io.files import beside, existing_file, first_bytes, open_unpacked, split_name
-from longitract.io.frames import voxel_axes
 from longitract.io.limits import check_image_shape
 from longitract.io.voxels import ImageFile, Voxels, storable, write_voxels
 
