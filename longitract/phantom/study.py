@@ -42,7 +42,7 @@ class PlantedVisit:
         )
 
     def lesion_centres(self, space: "PlantedVisit | None" = None) -> list[Array]:
-        """Where the lesions lie in the scanner space of this visit, or of another of this person."""
+        """Where the lesions lie in this visit's scanner space, or in another visit's."""
         head, pose = Head(self.head_seed), (space or self).head_to_scanner
         return [pose.apply(head.lesion_centre(lesion)) for lesion in self.lesions]
 

@@ -96,7 +96,7 @@ def largest_changes(subject: str, change: pd.DataFrame, tracts: dict[str, Any]) 
             f"In {_tract_words(peak['tractID'])}, {metric_name(MAIN_METRIC)} "
             f"{'fell' if peak['percent'] < 0 else 'rose'} by {abs(peak['percent']):.0f}% "
             f"from visit {peak['baseline']} to visit {peak['sessionID']}, "
-            f"{_place(*peak['stretch_mm'], tracts[peak['tractID']]['ends'])}."
+            f"{_place(peak['start_mm'], peak['end_mm'], tracts[peak['tractID']]['ends'])}."
         )
         detail = f"Half of the tract's nodes changed by less than {peak['typical']:.1f}%."
         finding = Finding(subject, statement, detail, MAIN_METRIC, peak["quality"] != "good")
@@ -115,7 +115,8 @@ def _largest_stretch(rows: pd.DataFrame) -> dict[str, Any]:
     return {
         **rows.iloc[last],
         "percent": percent[last],
-        "stretch_mm": (arc[last - width + 1], arc[last]),
+        "start_mm": arc[last - width + 1],
+        "end_mm": arc[last],
         "typical": rows["percent"].abs().median(),
     }
 
