@@ -86,13 +86,16 @@ def _fit(
 
 
 def _shrunk(terms: Array, precision: Array, constants: list[int]) -> Array:
-    """James-Stein shrinkage to a constant gain and offset, as a needless slope mimics a shift."""
+    """Shrink to a constant gain and offset, as a needless slope mimics a shift.
+
+    The factor is James and Stein's with its ratio squared, so that clear shading stays whole.
+    """
     flat = np.zeros_like(terms)
     rows = precision[constants]
     flat[constants] = np.linalg.solve(rows[:, constants], rows @ terms)
     varying = terms - flat
     chi_squared = float(varying @ precision @ varying) + 1e-30
-    return flat + max(0.0, 1 - _SHRINKAGE * len(terms) / chi_squared) * varying
+    return flat + max(0.0, 1 - (_SHRINKAGE * len(terms) / chi_squared) ** 2) * varying
 
 
 def _regional_excess(squared_scores: Array, weight: Array, blocks: Array) -> Array:
