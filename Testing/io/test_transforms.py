@@ -9,7 +9,6 @@ from longitract.core.image import Grid, Image
 from longitract.core.rigid import Rigid
 from longitract.io.scans import read_image, write_image
 from longitract.io.transforms import (
-    TRANSFORM_SUFFIXES,
     read_affine,
     read_transform,
     write_transform,
@@ -17,6 +16,7 @@ from longitract.io.transforms import (
 from Testing.io.samples import AXES, TURN, affine_of, refused
 from Testing.support import program, shared
 
+SUFFIXES = (".tfm", ".mat", ".txt")
 MOVING_TO_FIXED = Rigid.from_parameters([0.2, -0.3, 0.4], [3, -4, 2])
 MOVING = Grid((30, 28, 26), affine_of(TURN * [2, 2.2, 2.4], TURN @ [-29, -30, -30]))
 FIXED = Grid((32, 26, 24), affine_of(AXES * 2.5, AXES @ [-39, -31, -29]))
@@ -29,7 +29,7 @@ def folder(tmp_path):
     spot = np.exp(-np.sum((MOVING.centres() - SPOT) ** 2, axis=-1) / 32)
     write_image(Image(spot, MOVING.affine), tmp_path / "moving.nii")
     write_image(Image(np.zeros(FIXED.shape), FIXED.affine), tmp_path / "fixed.nii")
-    for suffix in TRANSFORM_SUFFIXES:
+    for suffix in SUFFIXES:
         write_transform(MOVING_TO_FIXED, tmp_path / f"t{suffix}", moving=MOVING, fixed=FIXED)
     return tmp_path
 
@@ -58,7 +58,7 @@ def test_mrtransform_applies_the_mrtrix_and_fsl_files(folder, matrix):
     assert_allclose(read_transform(folder / matrix).matrix, MOVING_TO_FIXED.matrix, atol=1e-4)
 
 
-@pytest.mark.parametrize("suffix", TRANSFORM_SUFFIXES)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_each_format_reads_back(folder, suffix):
     read = read_transform(folder / f"t{suffix}", moving=MOVING, fixed=FIXED)
     assert_allclose(read.matrix, MOVING_TO_FIXED.matrix, atol=1e-12)

@@ -19,8 +19,6 @@ from longitract.io.number_rows import read_number_rows
 from longitract.io.staging import StrPath, staged_file
 from longitract.io.text import read_text
 
-TRANSFORM_SUFFIXES = (".tfm", ".mat", ".txt")
-
 _ITK_MAGIC = "#Insight Transform File"
 _ITK_MATRIX_TYPES = ("AffineTransform", "Rigid3DTransform", "MatrixOffsetTransformBase")
 # Six printed digits, the fewest in common use, stay well within this.
