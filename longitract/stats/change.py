@@ -10,7 +10,7 @@ from longitract.core.arrays import Array, lengths
 from longitract.core.profile import POINT_COLUMNS, Profile
 from longitract.profiles.frames import fit_rotations, runs_backwards, same_points, turned
 from longitract.profiles.marching import STIFFNESS, Matching, inverse_speed, match_nodes
-from longitract.profiles.sampling import ratio, sample
+from longitract.profiles.sampling import known_mean, ratio, sample
 from longitract.profiles.tract_set import Curves, TractSet
 from longitract.profiles.warping import in_frame_of, match_sizes
 from longitract.stats.scans import NodeTable, Rows, Scans, joined, long_table
@@ -19,6 +19,9 @@ CHANGE_COLUMNS = (
     *("subjectID", "sessionID", "baseline", "tractID", "nodeID", "metric", "arc_mm"),
     *("source_node", "before", "after", "change", "percent", "d_J", "D_J"),
 )
+
+# Nodes of registered visits this far apart cost as much to match as the whole of their FFDD.
+_REACH_MM = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +197,18 @@ def _oriented(
 def _vectors(
     moving: Curves, targets: Curves, registered: bool, stiffness: float
 ) -> tuple[Array, Array]:
-    """The first visits' vectors, and the later visits' in the same frame."""
+    """The first visits' vectors, and the later visits' in the same frame.
+
+    Registered visits are also matched by position. Matched by FFDD alone, the path slides around a
+    lesion and hides up to half of it.
+    """
+    if registered and moving.points is not None and targets.points is not None:
+        weight = known_mean((targets.sizes + moving.sizes) / 2, axis=1)[:, None, None] / _REACH_MM
+        first, later = (
+            np.concatenate([one.vectors, weight * points], axis=2)
+            for one, points in ((targets, targets.points), (moving, moving.points))
+        )
+        return first, later
     if not registered and moving.vectors.shape[2] > 1:
         moving = in_frame_of(moving, targets, match_sizes(moving, targets, stiffness))
     return targets.vectors, moving.vectors
