@@ -1,22 +1,44 @@
 """Time and memory of whole runs: python -m Testing.benchmarks.study [demo] [canon] [scale]"""
 
 import os
+import re
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from longitract.phantom.study import demo_study
 from longitract.study.demo import write_study
 from Testing.benchmarks.measure import DATA, LONGITRACT, measure, print_table
 from Testing.support import CANON_SERIES
 
-HEADER = ["Run", "Seconds", "CPU seconds", "Largest process (GB)"]
+HEADER = ["Run", "Seconds", "CPU seconds", "Largest process (GB)", "Largest worker (GB)"]
+
+
+def workers_peak_gb():
+    """The most memory that any running worker has held."""
+    peaks = [0]
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error, OSError, TypeError):
+            if "LokyProcess" in " ".join(child.cmdline()):
+                status = Path(f"/proc/{child.pid}/status").read_text()
+                peaks.append(int(re.search(r"VmHWM:\s*(\d+)", status)[1]))
+    return max(peaks) * 1024 / 1e9
 
 
 def row(name, *command):
-    cost = measure(*command)
-    print(name, cost, file=sys.stderr, flush=True)
-    return [name, round(cost.seconds), round(cost.cpu_seconds), round(cost.peak_gb, 2)]
+    worker = 0
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(measure, *command)
+        while not wait([running], timeout=0.5).done:
+            worker = max(worker, workers_peak_gb())
+    cost = running.result()
+    cells = [name, round(cost.seconds), round(cost.cpu_seconds), cost.peak_gb, worker or ""]
+    print(*cells, file=sys.stderr, flush=True)
+    return cells
 
 
 def demo(folder):
@@ -39,7 +61,6 @@ def scale(folder):
     rows = [
         row("3 people, `--jobs 2`", *run("3", 2, "small")),
         row("30 people, `--jobs 2`", *run("30", 2, "two")),
-        row("3 people, one core", *one_core, *run("3", 1, "small-one")),
         row("30 people, one core", *one_core, *run("30", 1, "one")),
     ]
     for table in (folder / "one").glob("*.csv"):
