@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from longitract.core.arrays import Array, lengths, unit
 from longitract.core.bundle import Bundle
 from longitract.core.image import Image
 from longitract.core.profile import Profile
 from longitract.core.sampler import Sampler
+from longitract.core.threads import thread_map
 from longitract.profiles.sections import DEFAULT_NODES, Sections, cut_sections
 
 
@@ -22,8 +24,10 @@ def profile_bundle(
 
     Node 0 is the inferior, posterior or left end.
     """
-    sections = cut_sections(bundle, nodes=nodes)
-    return measure_flux(sections, _sample_scalars(scalars, sections.positions))
+    # The work is already spread over the cores, where idle BLAS threads would compete with it.
+    with threadpool_limits(1, "blas"):
+        sections = cut_sections(bundle, nodes=nodes)
+        return measure_flux(sections, _sample_scalars(scalars, sections.positions))
 
 
 def measure_flux(sections: Sections, values: Mapping[str, Array]) -> Profile:
@@ -38,17 +42,21 @@ def measure_flux(sections: Sections, values: Mapping[str, Array]) -> Profile:
 
     def mean(samples: Array) -> Array:
         known = np.isfinite(samples)
-        count = n_fibers if known.all() else sections.total(known)
-        return sections.total(np.where(known, samples, 0)) / np.where(count > 0, count, np.nan)
+        count = n_fibers
+        if not known.all():
+            samples, count = np.where(known, samples, 0), sections.total(known)
+        return sections.total(samples) / np.where(count > 0, count, np.nan)
 
+    means = thread_map(mean, values.values())
+    densities = thread_map(lambda scalar: mean(scalar * flux), values.values())
     return Profile(
         points=sections.points,
         arc_mm=sections.arc_mm,
         normals=np.where(lengths(normals)[:, None] > 0, normals, np.nan),
         n_fibers=n_fibers,
         ffd=np.minimum(mean(flux), 1),
-        means={name: mean(scalar) for name, scalar in values.items()},
-        ffdd={name: mean(scalar * flux) for name, scalar in values.items()},
+        means=dict(zip(values, means, strict=True)),
+        ffdd=dict(zip(values, densities, strict=True)),
     )
 
 

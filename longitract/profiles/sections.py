@@ -9,6 +9,7 @@ import numpy as np
 from longitract.core.arrays import Array, lengths, unit
 from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError
+from longitract.core.threads import thread_map
 from longitract.profiles.mean_fibre import mean_fibre, nearest_nodes, resample_fibres
 from longitract.profiles.orientation import runs_backwards
 
@@ -80,9 +81,9 @@ def cut_sections(
     if longer is not None:
         resampled = resample_fibres(longer, _POINTS)
     parts = np.array_split(resampled, len(resampled) // _GROUP + 1)
-    groups = [_Fibres(part, points) for part in parts]
+    groups = list(thread_map(lambda part: _Fibres(part, points), parts))
     blocks = np.array_split(np.arange(nodes), nodes * len(parts[0]) // _PAIRS + 1)
-    planes = [_flux_planes(groups, points[block], unit(headings[block])) for block in blocks]
+    planes = thread_map(lambda at: _flux_planes(groups, points[at], unit(headings[at])), blocks)
     counts, crossings = zip(*planes, strict=True)
     node = np.repeat(np.arange(nodes), np.concatenate(counts))
     return Sections(points, arc_mm, node, *np.split(np.hstack(crossings), 2))
