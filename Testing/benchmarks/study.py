@@ -16,6 +16,7 @@ from Testing.benchmarks.measure import DATA, LONGITRACT, measure, print_table
 from Testing.support import CANON_SERIES
 
 HEADER = ["Run", "Seconds", "CPU seconds", "Largest process (GB)", "Largest worker (GB)"]
+SCALE = ("--tracts", "CST_L,CST_R,ForcepsMinor", "--no-preprocess")
 
 
 def workers_peak_gb():
@@ -55,7 +56,7 @@ def scale(folder):
     write_study(demo_study(controls=17, athletes=13), folder / "30")
 
     def run(people, jobs, output):
-        return (*LONGITRACT, "run", folder / people, "-o", folder / output, "--jobs", jobs)
+        return (*LONGITRACT, "run", folder / people, "-o", folder / output, "--jobs", jobs, *SCALE)
 
     one_core = ("taskset", "-c", min(os.sched_getaffinity(0)))
     rows = [

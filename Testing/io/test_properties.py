@@ -23,7 +23,7 @@ from longitract.io.bundles import BUNDLE_FORMATS, read_bundle, write_bundle
 from longitract.io.names import safe_name, visit_order
 from longitract.io.rois import read_regions
 from longitract.io.scans import inspect_scan, read_dwi, write_dwi
-from longitract.io.transforms import TRANSFORM_SUFFIXES, read_transform, write_transform
+from longitract.io.transforms import read_transform, write_transform
 from Testing.io.samples import AFFINE, BVALS, BVECS, fibres, save_dwi, signal
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
@@ -89,7 +89,7 @@ def test_a_bundle_survives_any_chain_of_formats(folder, points, grid, kinds):
 
 
 @seeded
-@given(motions, grids(), grids(), st.permutations(TRANSFORM_SUFFIXES))
+@given(motions, grids(), grids(), st.permutations((".tfm", ".mat", ".txt")))
 def test_a_transform_survives_any_chain_of_formats(folder, motion, moving, fixed, suffixes):
     copy = motion
     for suffix in suffixes:

@@ -11,7 +11,7 @@ from longitract.phantom.anatomy import BRAIN_CENTRE
 from longitract.phantom.head import Head, Lesion
 
 CONTROLS = 8
-ATHLETES = 3
+ATHLETES = 2
 
 GROWING_LESION: tuple[tuple[Lesion, ...], ...] = (
     (),
