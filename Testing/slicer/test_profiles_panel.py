@@ -339,7 +339,11 @@ def test_norm_groups_alignment_and_export(work, host, panel, tmp_path):
         p.name for p in (tmp_path / "007").iterdir()
     }
     painted = read_bundle(sorted((tmp_path / "007").rglob("*.vtp"))[-1])
-    worst = painted.points[painted.point_data["percent_fa_ffdd"] < -35].mean(axis=0)
+    percent = painted.point_data["percent_fa_ffdd"]
+    change = pd.read_csv(tmp_path / "007/change.csv").query("metric == 'fa_ffdd'")
+    assert percent.min() == pytest.approx(change["percent"].min(), rel=1e-5)
+    assert -45 < percent.min() < -30
+    worst = painted.points[percent == percent.min()].mean(axis=0)
     assert np.linalg.norm(worst - demo_lesion()) < 5
 
     scores = views.course.values
