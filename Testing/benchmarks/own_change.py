@@ -1,6 +1,6 @@
 """One person's change against their own noise: false alarms, detection and cost, on real scans.
 
-python -m Testing.benchmarks.own_change [--rounds 3]
+python -m Testing.benchmarks.own_change [--rounds 4]
 
 Each round plants lesions at one new place in each pair, and prints the totals so far.
 """
@@ -192,6 +192,6 @@ def report_alarms(people, alarms):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=4)
     warnings.simplefilter("ignore")
     main(parser.parse_args().rounds)
