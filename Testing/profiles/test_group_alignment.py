@@ -94,6 +94,13 @@ def test_a_control_has_no_part_in_their_own_reference():
     assert aligned(nodes, members=members).source[3] == pytest.approx(without.source[3], abs=0.05)
 
 
+def test_nor_in_their_own_model_of_warps():
+    nodes, members = simulate_cohort(16, seed=4, variation=QUIET), np.arange(16) < 13
+    without = aligned(nodes, members=members & (np.arange(16) != 3))
+    assert without.reference.warps is not None
+    assert aligned(nodes, members=members).source[3] == pytest.approx(without.source[3], abs=0.05)
+
+
 def test_visits_that_share_their_nodes_share_one_warp():
     source = aligned(people(visits=2, spots={(2, 1): Spot(fa_drop=0.5)})).source
     assert np.array_equal(source[0::2], source[1::2])

@@ -1,6 +1,7 @@
 """A norm as one JSON file, with no subject identifier in it."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def write_norm(norm: Norm, path: StrPath) -> None:
     """Write a norm. Warnings name people, so the analysis' own are not carried into it."""
     tracts = {
         name: {
-            "reference": _reference_record(tract.reference),
+            "reference": asdict(tract.reference),
             **{kind: _expectation_record(expected) for kind, expected in tract.expected.items()},
             "whole": {kind: _expectation_record(one) for kind, one in tract.whole.items()},
         }
@@ -76,13 +77,6 @@ def read_norm(path: StrPath) -> Norm:
         raise InputError(
             f"{path}: is not an intact norm ({cause}). Use one that `longitract stats` wrote."
         ) from error
-
-
-def _reference_record(reference: Reference) -> dict[str, Any]:
-    if (warps := reference.warps) is None:
-        return vars(reference)
-    landmarks = {name: vars(one) for name, one in warps.landmarks.items()}
-    return vars(reference) | {"warps": vars(warps) | {"landmarks": landmarks}}
 
 
 def _expectation_record(expected: Expectation) -> dict[str, Any]:

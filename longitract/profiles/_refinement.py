@@ -13,8 +13,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
-from longitract.core.arrays import Array
-from longitract.core.norm import LANDMARKS, Landmark, WarpModel
+from longitract.core.arrays import Array, lengths
+from longitract.core.norm import GUIDE, LANDMARKS, Landmark, WarpModel
 from longitract.core.threads import thread_map
 from longitract.profiles._waves import as_cosines, cosine_basis, paths_of, sine_basis, slides_of
 from longitract.profiles.marching import STIFFNESS
@@ -68,12 +68,14 @@ def _batch_step(scans: Mapping[str, Array], model: WarpModel, slides: Array) -> 
     A warp that explained a lesion away would hide it, and misplace every other metric there.
     """
     rows, sines = slides.shape
+    nodes = scans[GUIDE].shape[1]
+    paths, bumps = paths_of(slides, nodes), _lesions(nodes)
     precision = np.eye(sines) / model.slide_sd[:, None] ** 2
     pull, suspects = np.zeros((rows, sines, 1)), []
     for name in (name for name in LANDMARKS if name in model.landmarks and name in scans):
         one = model.landmarks[name]
-        nodes, cosines = one.node_sd.shape[1], one.cosine_sd.shape[1]
-        residual, slopes = linearised(scans[name], one.mean, paths_of(slides, nodes), sines)
+        cosines = one.cosine_sd.shape[1]
+        residual, slopes = linearised(scans[name], one.mean, paths, sines)
         wanted = slopes @ slides[:, None, :, None] - residual[..., None]
         waves = as_cosines([wanted, slopes, _freedoms(one.mean)], one.node_sd, cosines)
         waves = (waves / one.cosine_sd[..., None, None]).reshape(rows, -1, waves.shape[3])
@@ -84,7 +86,7 @@ def _batch_step(scans: Mapping[str, Array], model: WarpModel, slides: Array) -> 
         precision += slopes.mT @ slopes
         pull += slopes.mT @ wanted
         if residual.shape[2] == 1:
-            lesions = (cosine_basis(nodes, cosines) / one.node_sd[:, None]) @ _lesions(nodes)
+            lesions = (cosine_basis(nodes, cosines) / one.node_sd[:, None]) @ bumps
             lesions /= one.cosine_sd[..., None]
             suspects.append((wanted, slopes, lesions, without_free(lesions)))
     covariance = np.linalg.inv(precision)
@@ -105,7 +107,7 @@ def linearised(values: Array, mean: Array, paths: Array, sines: int) -> tuple[Ar
     The slope is the mean's. The profile's own would let the warp seek out its noise.
     """
     nodes = paths.shape[1]
-    level = known_mean(np.linalg.norm(mean, axis=2), axis=1)[:, None, None]
+    level = known_mean(lengths(mean), axis=1)[:, None, None]
     slope = gaussian_filter1d(np.nan_to_num(np.gradient(mean, axis=1)), _SLOPE_WIDTH * nodes, 1)
     slope = ratio(slope, level) / np.maximum(np.gradient(paths, axis=1), 0.5)[..., None]
     slopes = slope[..., None] * sine_basis(nodes, sines)[:, None]

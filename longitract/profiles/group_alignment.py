@@ -256,7 +256,8 @@ def _means(
     rows = np.append(np.arange(len(members)), 0)
     people, members, measured = people[rows], np.append(members, False), np.append(measured, False)
     if measured.sum() < 2:
-        return people.mean_by((~members).astype(int), 2)[0 * rows], None
+        common = people[members].mean_by(np.zeros(members.sum(), int), 1)
+        return common[np.zeros_like(rows)], None
     if method.name != "fmm" or not method.by_shape:
         return mean_of_others(people, members), None
     paths = rough_paths(people, measured, method.stiffness)
