@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,6 +15,7 @@ from longitract.core.image import Grid, Image
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
+from longitract.core.threads import thread_map
 from longitract.diffusion.tensor import Tensors
 from longitract.registration.template import tissue_channels
 from longitract.registration.warp import Warp
@@ -82,12 +85,18 @@ def _average(
     centres = grid.centres().reshape(-1, 3)
     total, weight = np.zeros((6, len(centres)), np.float32), np.zeros(len(centres), np.float32)
     scanned = np.zeros(len(centres), bool)
-    for done, (visit, warp) in enumerate(visits, 1):
+
+    def read(placed: tuple[Tensors, Warp]) -> tuple[Array, Array, Array]:
+        visit, warp = placed
         points = warp.forward(centres)
-        scanned |= everywhere(visit.grid).nearest(points)
         values, support = Sampler(Image(visit.components, visit.affine)).with_support(points.T)
         turn = _tensor_rotation(warp.affine[:3, :3].T)
-        total += np.einsum("ij,jn->in", turn, np.nan_to_num(values) * support)
+        turned = np.einsum("ij,jn->in", turn, np.nan_to_num(values) * support)
+        return turned, support, everywhere(visit.grid).nearest(points)
+
+    for done, (turned, support, within) in enumerate(thread_map(read, visits), 1):
+        scanned |= within
+        total += turned
         weight += support
         progress(Event("Pooling the visits", done, len(visits)))
     components = (total / np.where(weight >= LEAST_SUPPORT, weight, np.nan)).T
@@ -101,9 +110,12 @@ def _match_visits(
     """Warp each visit towards the mean of the trusted ones, whose mean displacement stays zero."""
     voxel_mm = float(grid.spacing[0])
     smoothness_mm = _SMOOTHNESS_VOXELS * voxel_mm
-    images = [coarsened(_features(visit), voxel_mm) for visit in visits]
-    images = [blurred(image, _BLUR_VOXELS * voxel_mm) for image in images]
-    samplers, matches = [Sampler(image) for image in images], [Match(image) for image in images]
+
+    def prepared(visit: Tensors) -> tuple[Sampler, Match]:
+        image = blurred(coarsened(_features(visit), voxel_mm), _BLUR_VOXELS * voxel_mm)
+        return Sampler(image), Match(image)
+
+    samplers, matches = zip(*thread_map(prepared, visits), strict=True)
     centres = grid.centres().reshape(-1, 3)
     starts: list[Warp | Array] = [warp.affine for warp in warps]
     for turn, steps in enumerate(_ROUNDS):
@@ -115,9 +127,10 @@ def _match_visits(
         if not agreed.any():
             break
         target = Image(mean.T.reshape(*grid.shape, -1), grid.affine)
-        fitted = []
-        for match, start in zip(matches, starts, strict=True):
-            fitted.append(fit_warp(target, match, start, smoothness_mm=smoothness_mm, steps=steps))
+        fit, fitted = partial(fit_warp, target, smoothness_mm=smoothness_mm, steps=steps), []
+        fits = [partial(fit, *pair) for pair in zip(matches, starts, strict=True)]
+        for warp in thread_map(call, fits):
+            fitted.append(warp)
             progress(Event(_STAGE, turn * len(visits) + len(fitted), len(_ROUNDS) * len(visits)))
         drift = np.mean([fitted[place].displacement.data for place in trusted], axis=0)
         warps = [Warp(w.affine, Image(w.displacement.data - drift, grid.affine)) for w in fitted]
