@@ -36,8 +36,9 @@ def test_a_new_tract_or_visit_redoes_only_its_own_stages(tmp_path):
     assert work(scans, "out", "CST_R") == ({"3"}, True)
 
 
-def test_a_stage_comes_back_with_its_warnings_and_only_for_its_inputs(tmp_path):
-    stages, made = Stages(FolderShelf(tmp_path)), []
+@pytest.mark.parametrize("compact", [True, False])
+def test_a_stage_comes_back_with_its_warnings_and_only_for_its_inputs(tmp_path, compact):
+    stages, made = Stages(FolderShelf(tmp_path), compact=compact), []
 
     def make():
         made.append(1)

@@ -9,7 +9,7 @@ import io
 import json
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -43,14 +43,18 @@ class Shelf(Protocol):
 
 @dataclass(frozen=True)
 class Stages:
-    """The stages that follow from the inputs named by `scope`. With no shelf, none is kept."""
+    """The stages that follow from the inputs named by `scope`. With no shelf, none is kept.
+
+    Unless `compact`, they are kept uncompressed, which is quicker.
+    """
 
     shelf: Shelf | None = None
     scope: str = ""
+    compact: bool = True
 
     def after(self, *inputs: Any) -> Stages:
         """The stages that also depend on `inputs`."""
-        return Stages(self.shelf, content_key(self.scope, inputs)) if self.shelf else self
+        return replace(self, scope=content_key(self.scope, inputs)) if self.shelf else self
 
     def reuse(self, stage: str, make: Callable[[], T]) -> T:
         """What `make` returns, and its warnings, from the shelf if it was made before."""
@@ -72,7 +76,7 @@ class Stages:
             stream = io.BytesIO()
             _Packer(stream, protocol=5).dump({"value": value, "warnings": warnings})
             key = content_key(engine_fingerprint(), self.scope, stage)
-            self.shelf.put(key, _compressed(stream.getbuffer()))
+            self.shelf.put(key, _compressed(stream.getbuffer(), int(self.compact)))
 
 
 NO_STAGES = Stages()
@@ -106,10 +110,10 @@ def _described(value: Any) -> Any:
     return [array.shape, array.dtype.str, hashlib.sha256(ordered.data).hexdigest()]
 
 
-def _compressed(content: memoryview) -> bytes:
+def _compressed(content: memoryview, level: int) -> bytes:
     """A gzip file may have many members, so each thread can make its own."""
     parts = [content[start : start + _PART_BYTES] for start in range(0, len(content), _PART_BYTES)]
-    return b"".join(thread_map(lambda part: gzip.compress(part, 1, mtime=0), parts))
+    return b"".join(thread_map(lambda part: gzip.compress(part, level, mtime=0), parts))
 
 
 def _unpacked(content: bytes | None) -> Any:

@@ -98,7 +98,8 @@ def _omissions(change: pd.DataFrame, tested: pd.DataFrame) -> Iterator[str]:
     visits = change["sessionID"].isin(tested["sessionID"].unique())
     for row in change[~visits].drop_duplicates("sessionID").itertuples():
         yield f"Visit {row.sessionID} was not tested: {row.reason}."
-    others = change[visits & change["change"].notna() & ~change["metric"].isin(tested["metric"])]
+    metrics = change["metric"].isin(tested["metric"].unique())
+    others = change[visits & change["change"].notna() & ~metrics]
     for row in others.drop_duplicates("metric").itertuples():
         if not row.metric.endswith(FFDD_SUFFIX):
             yield f"{metric_name(row.metric)} was not tested: {row.reason}."

@@ -123,15 +123,16 @@ def groups_of(frame: pd.DataFrame, keys: list[str]) -> Any:
 
 def _change_table(record: Mapping[str, Any], subject: str) -> pd.DataFrame:
     """A record of format 1 has only a part of it, so it is then left to be worked out again."""
-    columns, parts = record.get("change_columns", ()), []
+    columns: dict[str, list[Any]] = {name: [] for name in record.get("change_columns", ())}
     for tract, found in record["tracts"].items() if columns else ():
         later = {name: one["change"] for name, one in found["visits"].items() if "change" in one}
         for metric in next(iter(later.values()), ()):
             for session, change in later.items():
                 names = dict(zip(_CHANGE_KEYS, (subject, tract, session, metric), strict=True))
-                cells = {name: _column(kept) for name, kept in change[metric].items()}
-                parts.append(pd.DataFrame(names | cells))
-    return pd.concat(parts, ignore_index=True)[columns] if parts else pd.DataFrame()
+                kept = names | change[metric]
+                for name, cells in columns.items():
+                    cells += _column(kept[name], len(kept[_DRAWN[0]]))
+    return pd.DataFrame(columns if any(columns.values()) else {})
 
 
 def _columns_by(
@@ -148,10 +149,10 @@ def _listed(column: Array, digits: int | None) -> list[Any]:
     return rounded(column, digits) if column.dtype.kind == "f" else list(column.tolist())
 
 
-def _column(kept: Any) -> Any:
+def _column(kept: Any, rows: int) -> list[Any]:
     if isinstance(kept, list):
         return [np.nan if cell is None else cell for cell in kept]
-    return np.nan if kept is None else kept
+    return _column([kept], 1) * rows
 
 
 def _verdicts(visits: Mapping[str, Any]) -> dict[str, Any]:

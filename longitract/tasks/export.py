@@ -8,16 +8,14 @@ from longitract.core.bundle import Bundle
 from longitract.core.errors import InputError, OutputError
 from longitract.core.notices import collect_warnings
 from longitract.core.progress import Progress, silent
-from longitract.io.shelf import FolderShelf
 from longitract.pipeline.flow import prepare_person
-from longitract.pipeline.stages import Stages
 from longitract.pipeline.visit import PreparedVisit
 from longitract.results.record import result_of
 from longitract.steps.stats import write_analysis
 from longitract.study.export import export_results
 from longitract.study.workspace import Workspace
 from longitract.tasks.groups import analyse_sources, checksums
-from longitract.tasks.person import measuring_of, sources_of
+from longitract.tasks.person import measuring_of, scene_stages, sources_of
 from longitract.tasks.records import norm_from_text, score
 
 
@@ -75,7 +73,7 @@ def _visits(
     progress: Progress,
 ) -> dict[str, PreparedVisit]:
     """By the names that they were measured under. Their warnings are in the measurement."""
-    measuring, stages = measuring_of(person), Stages(FolderShelf(cache) if cache else None)
+    measuring, stages = measuring_of(person), scene_stages(cache)
     with collect_warnings(forward=False):
         sources = sources_of({**person, "maps": {}}, measuring)
         visits = prepare_person(sources, measuring, stages=stages, progress=progress)

@@ -122,6 +122,11 @@ def scene_source(
     return loaded_source(label, scan, measuring, reverse=reverse, fieldmap=fieldmap)
 
 
+def scene_stages(cache: Path | None) -> Stages:
+    """The stages in a scene's `cache` folder, which is read often and goes with the scene."""
+    return Stages(FolderShelf(cache) if cache else None, compact=False)
+
+
 def _joined(
     person: Mapping[str, Any], measuring: Measuring, cache: Path, progress: Progress
 ) -> JoinedVisits:
@@ -134,7 +139,7 @@ def _joined(
         sources_of(person, measuring),
         measuring,
         scan_to_first=None if matrices is None else [Rigid(matrix) for matrix in matrices],
-        stages=Stages(FolderShelf(cache)),
+        stages=scene_stages(cache),
         progress=Brief(named),
     )
     assert joined is not None

@@ -169,12 +169,10 @@ def _corrected(visit: VisitInput, cache: Path | None, progress: Progress) -> Sca
     if not isinstance(scan, DiffusionScan):
         return scan
     from longitract.diffusion.shells import tensor_volumes
-    from longitract.io.shelf import FolderShelf
     from longitract.pipeline.flow import VISIT_STAGE
     from longitract.pipeline.settings import DEFAULTS
-    from longitract.pipeline.stages import Stages
     from longitract.pipeline.visit import correct_visit
-    from longitract.tasks.person import scene_source
+    from longitract.tasks.person import scene_source, scene_stages
 
     def named(event: Event) -> None:
         progress(Event(f"{event.stage} ({scan.name})", event.done, event.total))
@@ -187,7 +185,7 @@ def _corrected(visit: VisitInput, cache: Path | None, progress: Progress) -> Sca
     source = scene_source(scan.name, scan, vars(visit), DEFAULTS)
     with collect_warnings(forward=False) as warnings:
         corrected, prepared = correct_visit(source.scans(named), DEFAULTS, progress=named)
-    stages = source.stages(Stages(FolderShelf(cache) if cache else None), DEFAULTS)
+    stages = source.stages(scene_stages(cache), DEFAULTS)
     stages.keep(VISIT_STAGE, prepared, warnings)
     # The check of the gradients has its own setting and its own button here.
     for message in (one for one in warnings if "--fix-gradients" not in one):
