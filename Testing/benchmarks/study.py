@@ -20,7 +20,7 @@ from Testing.support import CANON_SERIES, ROOT
 
 HEADER = ["Run", "Seconds", "CPU seconds", "Largest process (GB)", "Largest worker (GB)"]
 SCALE = ("--tracts", "CST_L,CST_R,ForcepsMinor", "--no-preprocess")
-RELEASED, TURNS = "13c8a88", 5
+RELEASED, TURNS = "13c8a88", 9
 BY_MOUSE = ROOT / "Testing/benchmarks/slicer_whole.py"
 
 
