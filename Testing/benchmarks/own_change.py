@@ -1,6 +1,6 @@
 """One person's change against their own noise: false alarms, detection and cost, on real scans.
 
-python -m Testing.benchmarks.own_change [--rounds 4]
+python -m Testing.benchmarks.own_change [--rounds 4] [SET ...]
 
 Each round plants lesions at one new place in each pair, and prints the totals so far.
 """
@@ -57,11 +57,27 @@ SETS = {
         "21/cor20 20/sag20",
         "21/headturn-slabturn 20/headturn-slabturn",
     ),
+    # These had no say in the model or its constants. Keep it so.
+    "Canon, held out": canon(
+        "20/ortho 21/headturn",
+        "20/headturn 21/ortho",
+        "20/ax20 21/ax20",
+        "20/cor20 21/cor20",
+        "20/sag20 21/ax20",
+        "21/all20 20/ax20",
+        "21/sag20 20/cor20",
+        "20/all20 21/headturn-slabturn",
+        "21/ax20 21/cor20",
+        "20/headturn-slabturn 20/sag20",
+        "21/ortho 20/all20",
+        "20/cor20 20/headturn",
+    ),
     "Prisma": list(pairwise([*PRISMA, PRISMA[0]])),
     "XA30": [(AP, PA), (f"{AP}+{PA}", f"{PA}+{AP}")],
     "Canon series": [CANON_SERIES],
 }
-PLANTED = {head: SETS[head] for head in ("Canon", "Prisma")}
+# The sets that get lesions. Those with one seed draw their places in turn from one generator.
+SEEDS = {"Canon": 1, "Canon, held out": 2, "Prisma": 1}
 
 
 @cache
@@ -129,16 +145,20 @@ def trials(names, joined, result, rng):
 
     least = bisect_left(DROPS, True, key=found)
     yield from ((f"{drop}%", place >= least) for place, drop in enumerate(DROPS))
-    yield "Detectable", found(row.detectable_percent)
     before = raw(names[1]).scan
-    ill = with_lesion(before, fit_tensors(before, brain_mask(before)), own, 20)
-    later = correct_visit(VisitScans(ill), DEFAULTS)[1]
-    yield "20%, whole pipeline", is_first(analysed([joined.visits["1"], later])[1], centre)
+    given = fit_tensors(before, brain_mask(before))
+    for kind, percent in (("20%", 20), ("Detectable", row.detectable_percent)):
+        later = correct_visit(VisitScans(with_lesion(before, given, own, percent)), DEFAULTS)[1]
+        yield f"{kind}, whole pipeline", is_first(analysed([joined.visits["1"], later])[1], centre)
 
 
-def main(rounds):
-    rng, alarms, people, found, done = np.random.default_rng(1), [], [], [], {}
-    for label, names in ((label, names) for label, series in SETS.items() for names in series):
+def labelled(sets):
+    return [(label, names) for label in sets for names in SETS[label]]
+
+
+def main(rounds, sets):
+    generator, alarms, people, found, done = cache(np.random.default_rng), [], [], [], {}
+    for label, names in labelled(sets):
         joined, result = done[names] = analysed([corrected(name)[1] for name in names])
         start = time.process_time()
         answer = change_findings(retested(joined, result))
@@ -150,10 +170,11 @@ def main(rounds):
         people.append((label, *map(bool, items), usual, seconds))
         alarms += false_alarms(label, whole.change)
         print(*names, f"least p {least:.3f}", *(item.statement for one in items for item in one))
-    report_alarms(people, alarms)
-    for _ in range(rounds):
-        for head, names in ((head, names) for head, pairs in PLANTED.items() for names in pairs):
-            outcomes = dict(trials(names, *done[names], rng))
+    report_alarms(people, alarms, sets)
+    planted = [label for label in SEEDS if label in sets]
+    for _ in range(rounds * bool(planted)):
+        for head, names in labelled(planted):
+            outcomes = dict(trials(names, *done[names], generator(SEEDS[head])))
             found += [(head, *outcome) for outcome in outcomes.items()]
             print(*names, "found:", *(kind for kind, hit in outcomes.items() if hit), sep="  ")
         table = pd.DataFrame(found, columns=["head", "kind", "found"])
@@ -161,10 +182,10 @@ def main(rounds):
             [kind, *(f"{one['found'].sum()} of {len(one)}" for _, one in own.groupby("head"))]
             for kind, own in table.groupby("kind", sort=False)
         ]
-        print_table(["Drop in FA", *PLANTED], rows)
+        print_table(["Drop in FA", *planted], rows)
 
 
-def report_alarms(people, alarms):
+def report_alarms(people, alarms, sets):
     people = pd.DataFrame(people, columns=["set", "default", "all", "usual", "seconds"])
     rows = [
         [
@@ -186,12 +207,13 @@ def report_alarms(people, alarms):
         f"{np.sqrt(own['square'].mean()):.2f}"
         for key, own in alarms.groupby(["metric", "set"])
     }
-    rows = [[metric_name(name), *(cells[name, label] for label in SETS)] for name in METRICS]
-    print_table(["People flagged; tracts flagged; SD of z", *SETS], rows)
+    rows = [[metric_name(name), *(cells[name, label] for label in sets)] for name in METRICS]
+    print_table(["People flagged; tracts flagged; SD of z", *sets], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("sets", nargs="*", default=list(SETS))
     warnings.simplefilter("ignore")
-    main(parser.parse_args().rounds)
+    main(**vars(parser.parse_args()))

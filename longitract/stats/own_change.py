@@ -26,6 +26,9 @@ _STRETCH_SHARE = 0.8
 # FA is the main measure, and this weight gives it about half of that chance.
 _MAIN_WEIGHT = 3.5
 _POWER = 0.8
+# The share of a small lesion's z that is left once the corrections have resampled it, the warps
+# have matched some of it away, and the noise has been learnt with it in place.
+_KEPT = 0.87
 # The test against all earlier visits counts only where the one against the baseline bears it out.
 _BORNE_OUT_Z = 2.0
 _Z_GRID = np.linspace(0, 12, 1201)
@@ -69,7 +72,7 @@ def judge_tests(tests: Sequence[TractTest]) -> list[Mapping[str, Array | float]]
                 "p_fwe": _chance(size[:-1], search, degrees),
                 "p_person": _chance(size[:-1], everything, degrees),
                 # A fall lowers the visits' mean, which enlarges the change and its noise alike.
-                "detectable_percent": 100 * (limit + ndtri(_POWER)) * step,
+                "detectable_percent": 100 * (limit + ndtri(_POWER)) * step / _KEPT,
                 "net_percent": _percent(first.change[:-1]),
                 "noise_percent": 100 * first.sd[:-1],
                 "limit_percent": 100 * limit * first.sd[:-1],
