@@ -152,7 +152,7 @@ def _listed(column: Array, digits: int | None) -> list[Any]:
 def _column(kept: Any, rows: int) -> list[Any]:
     if isinstance(kept, list):
         return [np.nan if cell is None else cell for cell in kept]
-    return _column([kept], 1) * rows
+    return [np.nan if kept is None else kept] * rows
 
 
 def _verdicts(visits: Mapping[str, Any]) -> dict[str, Any]:

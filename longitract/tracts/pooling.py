@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import call
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -115,6 +114,10 @@ def _match_visits(
         image = blurred(coarsened(_features(visit), voxel_mm), _BLUR_VOXELS * voxel_mm)
         return Sampler(image), Match(image)
 
+    def fit(target: Image, steps: int, place: int) -> Warp:
+        match, start = matches[place], starts[place]
+        return fit_warp(target, match, start, smoothness_mm=smoothness_mm, steps=steps)
+
     samplers, matches = zip(*thread_map(prepared, visits), strict=True)
     centres = grid.centres().reshape(-1, 3)
     starts: list[Warp | Array] = [warp.affine for warp in warps]
@@ -127,9 +130,8 @@ def _match_visits(
         if not agreed.any():
             break
         target = Image(mean.T.reshape(*grid.shape, -1), grid.affine)
-        fit, fitted = partial(fit_warp, target, smoothness_mm=smoothness_mm, steps=steps), []
-        fits = [partial(fit, *pair) for pair in zip(matches, starts, strict=True)]
-        for warp in thread_map(call, fits):
+        fitted = []
+        for warp in thread_map(partial(fit, target, steps), range(len(visits))):
             fitted.append(warp)
             progress(Event(_STAGE, turn * len(visits) + len(fitted), len(_ROUNDS) * len(visits)))
         drift = np.mean([fitted[place].displacement.data for place in trusted], axis=0)
