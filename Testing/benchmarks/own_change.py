@@ -57,7 +57,7 @@ SETS = {
         "21/cor20 20/sag20",
         "21/headturn-slabturn 20/headturn-slabturn",
     ),
-    # These had no say in the model or its constants. Keep it so.
+    # These informed `detectable_percent`, but had no say in z or p. Keep it so.
     "Canon, held out": canon(
         "20/ortho 21/headturn",
         "20/headturn 21/ortho",
@@ -172,7 +172,9 @@ def main(rounds, sets):
         print(*names, f"least p {least:.3f}", *(item.statement for one in items for item in one))
     report_alarms(people, alarms, sets)
     planted = [label for label in SEEDS if label in sets]
-    for _ in range(rounds * bool(planted)):
+    if not planted:
+        return
+    for _ in range(rounds):
         for head, names in labelled(planted):
             outcomes = dict(trials(names, *done[names], generator(SEEDS[head])))
             found += [(head, *outcome) for outcome in outcomes.items()]

@@ -26,8 +26,7 @@ _STRETCH_SHARE = 0.8
 # FA is the main measure, and this weight gives it about half of that chance.
 _MAIN_WEIGHT = 3.5
 _POWER = 0.8
-# The share of a small lesion's z that is left once the corrections have resampled it, the warps
-# have matched some of it away, and the noise has been learnt with it in place.
+# The share of a small lesion's expected z that the whole pipeline leaves, from planted ones.
 _KEPT = 0.87
 # The test against all earlier visits counts only where the one against the baseline bears it out.
 _BORNE_OUT_Z = 2.0
