@@ -67,6 +67,7 @@ set(ENGINE_SCRIPTS
   longitract/diffusion/plausibility.py
   longitract/diffusion/poses.py
   longitract/diffusion/preprocess.py
+  longitract/diffusion/pulsation.py
   longitract/diffusion/quality.py
   longitract/diffusion/shell_alignment.py
   longitract/diffusion/shells.py

@@ -42,6 +42,7 @@ def run(
     preprocess: bool = DEFAULTS.preprocess,
     fix_gradients: bool = DEFAULTS.fix_gradients,
     match_shading: bool = DEFAULTS.match_shading,
+    mend_pulsation: bool = DEFAULTS.mend_pulsation,
     subject: str | None = None,
     reverse: Sequence[ScanLike] = (),
     maps: Mapping[str, Own] | None = None,
@@ -71,6 +72,7 @@ def run(
         preprocess: Whether to correct motion, eddy currents and distortion.
         fix_gradients: Whether to apply the flip or swap that the gradient check finds.
         match_shading: Whether to take out the false anisotropy by which visits differ.
+        mend_pulsation: Whether the corrections restore signal lost as the brain pulsed.
         subject: What to call the one person.
         reverse: For one person, a reversed phase-encoding scan for each scan.
         maps: Your own maps by name: one for each scan, or a derivatives folder.
@@ -104,6 +106,7 @@ def run(
         preprocess,
         fix_gradients,
         match_shading=match_shading,
+        mend_pulsation=mend_pulsation,
     )
     comparing = Comparing(
         group, control, norm, metrics, covariates, align, adjust, correlate, time, table_format
@@ -145,6 +148,7 @@ def measure(
     preprocess: bool = DEFAULTS.preprocess,
     fix_gradients: bool = DEFAULTS.fix_gradients,
     match_shading: bool = DEFAULTS.match_shading,
+    mend_pulsation: bool = DEFAULTS.mend_pulsation,
     subject: str | None = None,
     reverse: Sequence[ScanLike] = (),
     maps: Mapping[str, Own] | None = None,
@@ -156,7 +160,7 @@ def measure(
     Args:
         scans: The person's scans, earliest first, or a BIDS folder that holds only them.
         tracts, tracking, nodes, preprocess, fix_gradients, match_shading: As for `run`.
-        subject, reverse, maps, bundles, progress: As for `run`.
+        mend_pulsation, subject, reverse, maps, bundles, progress: As for `run`.
 
     Returns:
         Their profiles, change, findings and checks.
@@ -173,6 +177,7 @@ def measure(
         preprocess,
         fix_gradients,
         match_shading=match_shading,
+        mend_pulsation=mend_pulsation,
     )
     with (
         collect_warnings() as warnings,

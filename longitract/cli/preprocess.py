@@ -7,6 +7,11 @@ import typer
 
 from longitract.cli.console import ProgressOption, ProgressStyle, command
 from longitract.cli.metrics import BvalOption, BvecOption, DwiArgument, FixGradientsOption
+from longitract.pipeline.settings import DEFAULTS
+
+MendPulsationOption = Annotated[
+    bool, typer.Option(help="Restore the signal that parts of slices lost as the brain pulsed.")
+]
 
 
 def preprocess(
@@ -39,6 +44,7 @@ def preprocess(
     again: Annotated[
         bool, typer.Option("--again", help="Correct a scan that has been corrected already.")
     ] = False,
+    mend_pulsation: MendPulsationOption = DEFAULTS.mend_pulsation,
 ) -> None:
     """Correct a scan for head motion, eddy currents and susceptibility distortion.
 
@@ -61,6 +67,7 @@ def preprocess(
             bval=bval,
             bvec=bvec,
             again=again,
+            mend_pulsation=mend_pulsation,
             progress=console.progress,
         )
         snr, distortion = result["snr"], result["susceptibility"]

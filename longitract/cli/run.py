@@ -10,6 +10,7 @@ import typer
 
 from longitract.cli.console import Console, ProgressOption, ProgressStyle, command
 from longitract.cli.metrics import FixGradientsOption
+from longitract.cli.preprocess import MendPulsationOption
 from longitract.cli.stats import (
     AdjustOption,
     Align,
@@ -113,6 +114,7 @@ def run(
     correlate: CorrelateOption = None,
     time: TimeOption = None,
     table_format: FormatOption = TableFormat.CSV,
+    mend_pulsation: MendPulsationOption = DEFAULTS.mend_pulsation,
 ) -> None:
     """Go from diffusion scans to where along each tract they changed, with a report.
 
@@ -139,6 +141,7 @@ def run(
                 preprocess,
                 fix_gradients,
                 match_shading=match_shading,
+                mend_pulsation=mend_pulsation,
             ),
             Comparing(
                 group,

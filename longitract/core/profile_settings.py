@@ -8,6 +8,8 @@ TRACKING_MODES = ("joint", "per-visit")
 KERNELS = ("linear", "spline")
 # Where the direction at a crossing comes from: the fibre, or the scan's own tensor there.
 TANGENTS = ("fibres", "scan")
+# Whether the corrections restore signal lost to pulsation, unless they are told otherwise.
+MEND_PULSATION = True
 
 SPACE = "space"
 # In `baseline` space, all of a person's visits lie in the first one's scanner space.
@@ -25,8 +27,12 @@ def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A run's `profile_settings`, with what format 1 did the same way always and did not record."""
     if "tracking" not in settings:
         return dict(settings)
-    implied = {"tracker": "tensor", "kernel": "spline", "match_shading": False}
-    return {**implied, "tangents": tangents_of(settings["tracking"]), **settings}
+    implied = {
+        "tracker": "tensor",
+        "kernel": "spline",
+        "tangents": tangents_of(settings["tracking"]),
+    }
+    return {**implied, "match_shading": False, "mend_pulsation": False, **settings}
 
 
 def shares_one_space(nodes: Any) -> bool | None:

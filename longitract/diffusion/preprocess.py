@@ -12,6 +12,7 @@ from longitract.core.arrays import Array
 from longitract.core.errors import InputError
 from longitract.core.image import Image
 from longitract.core.notices import warn
+from longitract.core.profile_settings import MEND_PULSATION
 from longitract.core.progress import Event, Progress, silent
 from longitract.core.scan import (
     DISTORTION,
@@ -22,6 +23,7 @@ from longitract.core.scan import (
     shell_labels,
 )
 from longitract.core.threads import thread_map
+from longitract.diffusion import pulsation
 from longitract.diffusion.correction import Correction, estimate_correction
 from longitract.diffusion.quality import signal_to_noise, tensor_residual
 from longitract.diffusion.shells import spans_tensor, tensor_volumes
@@ -44,7 +46,10 @@ _LONGEST_READOUT_S = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Preprocessed:
-    """The corrected scan, on the input's grid and where its first unweighted volume lay."""
+    """The corrected scan, on the input's grid and where its first unweighted volume lay.
+
+    `pulsed` is the share of its samples that were mended for pulsation, if that was looked for.
+    """
 
     scan: DiffusionScan
     correction: Correction
@@ -52,6 +57,7 @@ class Preprocessed:
     phase_axis_known: bool
     snr: dict[int, float]
     residuals: tuple[float, float]
+    pulsed: float | None = None
 
     @property
     def reference_to_volume(self) -> Array:
@@ -74,6 +80,7 @@ class Preprocessed:
             },
             "slice_axis": AXIS_NAMES[self.correction.slice_axis],
             "dropout_slices": [vars(dropout) for dropout in self.correction.dropouts],
+            "pulsation_share": self.pulsed,
             "snr": _number(next(iter(self.snr.values()))),
             "snr_by_b_value": {str(b): _number(snr) for b, snr in self.snr.items()},
             "tensor_residual_before": _number(self.residuals[0]),
@@ -104,13 +111,15 @@ def preprocess(
     phase_sign: int | None = None,
     readout_s: float | None = None,
     mask: Image | None = None,
+    mend_pulsation: bool = MEND_PULSATION,
     progress: Progress = silent,
 ) -> Preprocessed:
     """Correct a scan, and rotate its gradients with the head.
 
     `reverse` has the opposite phase encoding; `fieldmap` is in Hz. The phase axis (0, 1 or 2),
     its sign and the readout time override the scan's own; only a field map needs the last two.
-    `mask` is the scan's brain mask, if that is at hand.
+    `mask` is the scan's brain mask, if that is at hand. `mend_pulsation` restores the signal
+    that patches of a slice lost as the brain pulsed.
     """
     tensor_volumes(scan)
     acquisition = _overridden(scan.acquisition, phase_axis, phase_sign, readout_s)
@@ -121,14 +130,16 @@ def preprocess(
         correction = estimate_correction(scan, mask=mask, progress=progress)
         distortion = _distortion(scan, correction, reverse, fieldmap, progress)
         corrected = _resample(scan, correction, distortion, progress)
-        brain = correction.mask
+        brain, pulsed = correction.mask, None
+        if mend_pulsation:
+            pulsed = pulsation.mend_pulsation(corrected, brain, correction.head)
         snr = signal_to_noise(scan, brain, correction.motion.voxel_maps)
         residuals = tensor_residual(scan, brain), tensor_residual(corrected, brain)
     _warn_of_poor_scan(scan, correction)
     applied = scan.provenance.after(MOTION, EDDY_CURRENTS, *[DISTORTION] * bool(distortion))
     corrected = replace(corrected, provenance=applied)
     known = acquisition.phase_axis is not None
-    return Preprocessed(corrected, correction, distortion, known, snr, residuals)
+    return Preprocessed(corrected, correction, distortion, known, snr, residuals, pulsed)
 
 
 def average_scan(scan: DiffusionScan | Image, *, progress: Progress = silent) -> Averages:

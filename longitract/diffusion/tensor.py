@@ -123,10 +123,11 @@ def design_matrix(bvals: Array, bvecs: Array) -> Array:
     return np.column_stack([decay, np.ones(len(bvals))]).astype(np.float32)
 
 
-def fit_log_signal(signal: Array, design: Array) -> Array:
+def fit_log_signal(signal: Array, design: Array, trust: Array | None = None) -> Array:
     """Coefficients (n, 7) of `design` for signals (n, volume); NaN where too few are usable.
 
     The first pass weights by the measured signal squared, later ones by the predicted.
+    `trust` (n, volume) multiplies those weights.
     """
     signal = np.ascontiguousarray(signal.T, np.float32)
     usable = np.isfinite(signal) & (signal > 0)
@@ -135,10 +136,11 @@ def fit_log_signal(signal: Array, design: Array) -> Array:
     logs -= level
     products = np.einsum("vi,vj->ijv", design, design).reshape(49, -1)
 
+    counted = usable if trust is None else usable * trust.T
     coefficients = np.zeros((7, signal.shape[1]), np.float32)
     expected, residual = logs, logs
     for _ in range(1 + _REWEIGHTINGS):
-        weights = np.exp(2 * np.clip(expected, _LOWEST_LOG_WEIGHT, 1)) * usable
+        weights = np.exp(2 * np.clip(expected, _LOWEST_LOG_WEIGHT, 1)) * counted
         normal = (products @ weights).reshape(7, 7, -1)
         # Solving for the change also removes the rounding error of the pass before.
         coefficients += solve_positive(normal, design.T @ (weights * residual))

@@ -8,7 +8,7 @@ from typing import Any
 from longitract.core.errors import InputError
 from longitract.core.norm import ALIGNMENTS
 from longitract.core.profile import DEFAULT_NODES
-from longitract.core.profile_settings import TRACKING_MODES, tangents_of
+from longitract.core.profile_settings import MEND_PULSATION, TRACKING_MODES, tangents_of
 from longitract.core.recipe import Recipe
 
 DEFAULT_TRACKING = "joint"
@@ -27,6 +27,7 @@ class Measuring:
 
     `maps` and `bundles` name those of the user's own that anyone in the study has.
     `match_shading` takes out the false anisotropy by which the scanner makes visits differ.
+    `mend_pulsation` is one of the corrections, and so needs `preprocess`.
     """
 
     recipes: Sequence[Recipe] = ()
@@ -37,6 +38,7 @@ class Measuring:
     maps: Sequence[str] = ()
     bundles: Sequence[str] = ()
     match_shading: bool = True
+    mend_pulsation: bool = MEND_PULSATION
 
     def __post_init__(self) -> None:
         if self.tracking not in TRACKING_MODES:
@@ -57,13 +59,14 @@ class Measuring:
             "kernel": KERNEL,
             "tangents": tangents_of(self.tracking),
             "match_shading": self.match_shading,
+            "mend_pulsation": self.preprocess and self.mend_pulsation,
         }
 
     def parameters(self) -> dict[str, Any]:
         """All the choices, in JSON's types."""
         tracts = [*(recipe.name for recipe in self.recipes), *self.bundles]
         names = {"tracts": tracts, "maps": list(self.maps)}
-        return {**names, **self.profile_settings(), **self.preparation()}
+        return {**names, **self.preparation(), **self.profile_settings()}
 
 
 DEFAULTS = Measuring()

@@ -92,7 +92,12 @@ def correct_visit(
         scan = apply_fix(scan, gradients.fix)
     if preprocess:
         result = corrections.preprocess(
-            scan, reverse=reverse, fieldmap=fieldmap, mask=mask, progress=progress
+            scan,
+            reverse=reverse,
+            fieldmap=fieldmap,
+            mask=mask,
+            mend_pulsation=measuring.mend_pulsation,
+            progress=progress,
         )
         given_b0 = scan.b0() if result.distortion else None
         scan, checks["preprocess"] = result.scan, result.summary()

@@ -30,6 +30,7 @@ from longitract.io.scans import (
     write_image,
 )
 from longitract.io.staging import StrPath, staged_folder
+from longitract.pipeline.settings import DEFAULTS
 
 
 def preprocess_scan(
@@ -45,6 +46,7 @@ def preprocess_scan(
     bval: StrPath | None = None,
     bvec: StrPath | None = None,
     again: bool = False,
+    mend_pulsation: bool = DEFAULTS.mend_pulsation,
     progress: Progress = silent,
 ) -> dict[str, Any]:
     """Write the corrected scan and `preprocess.json` into `output`; return that record's content.
@@ -62,6 +64,7 @@ def preprocess_scan(
         "bval": bval,
         "bvec": bvec,
         "again": again,
+        "mend_pulsation": mend_pulsation,
     }
     axis, sign = _parse_phase_axis(phase_axis)
     with collect_warnings() as warnings:
@@ -87,6 +90,7 @@ def preprocess_scan(
             phase_axis=axis,
             phase_sign=sign,
             readout_s=readout_s,
+            mend_pulsation=mend_pulsation,
             progress=progress,
         )
         del scan
