@@ -11,12 +11,14 @@ from longitract.core.arrays import Array, unit
 from longitract.core.bundle import Bundle
 from longitract.profiles.mean_fibre import nearest_nodes, resample_fibres
 from longitract.stats.own_noise import Noise, lags
-from longitract.tracts.lattice import BLUR_MM, Lattice
+from longitract.tracts.lattice import BLUR_MM, CELL_MM, Lattice
 
-# A Gaussian that is about 10 mm wide at half its height.
-_STRETCH_SIGMA_MM = 4.0
-# Across a tract that fans out, a stretch counts its core most, or a lesion there would be diluted.
-_CORE_SIGMA_MM, _FRINGE = 5.5, 0.05
+# A stretch is mainly the tract's cells in a ball, or a lesion would be diluted where it fans out.
+_CORE_MM = 7.0
+# The rest of its cross-section has this weight, in a Gaussian about 10 mm wide at half its height.
+_FRINGE, _STRETCH_SIGMA_MM = 0.03, 4.0
+# A cell counts half when this share of the fibres pass through it. More fibres make it no quieter.
+_HALF_CROSSED = 0.01
 LESION_MM = 16.0
 _MOST_FIBRES, _FIBRE_POINTS, _MOST_CELLS = 500, 128, 2000
 # The reading kernel alone correlates neighbours enough to give five times this variance.
@@ -77,13 +79,16 @@ class Footprint:
         self._along = (along * (along > 1e-4)).astype(np.float32)
         self._lags = lags(lattice.indices[self._cells])
         distance = np.linalg.norm(nodes[:, None] - lattice.points[self._cells], axis=2)
-        core = _FRINGE + np.exp(-0.5 * (distance / _CORE_SIGMA_MM) ** 2)
-        self._core = (self._density * core).astype(np.float32)
+        self._core = ndtr((_CORE_MM - distance) / BLUR_MM).astype(np.float32)
+        half = np.float32(_HALF_CROSSED * len(fibres) * _FIBRE_POINTS * CELL_MM)
+        self._presence = self._density / (self._density.sum(axis=0) + half)
         self._in_ball = ndtr((LESION_MM / 2 - distance) / BLUR_MM)
 
     def average(self, noise: Noise, measured: Array) -> Averages:
         """A map's change over the nodes that are `measured`. Noisy cells count for less."""
-        weights, sd = self._weights(noise, self._core, measured), noise.sd[self._cells]
+        fringe = _FRINGE * (self._along * measured) @ self._presence
+        stretches = self._core * (measured @ self._presence) + fringe
+        weights, sd = self._weights(noise, stretches, measured), noise.sd[self._cells]
         covariance = _spread(weights * sd, noise.covariance.take(self._lags))
         filled = np.maximum((weights[:-1] * self._in_ball).sum(axis=1), _LEAST_FILLED)
         return Averages(weights @ noise.change[0, self._cells], covariance, filled)
@@ -93,7 +98,8 @@ class Footprint:
 
         A cell whose axis τ lies across the tract belongs to another, and counts for less.
         """
-        weights, sd = self._weights(turn, self._density, measured), turn.sd[self._cells]
+        stretches = (self._along * measured) @ self._density
+        weights, sd = self._weights(turn, stretches, measured), turn.sd[self._cells]
         axes = axes[:, self._cells]
         cosines = (axes * self._normals).sum(axis=0)
         levers = np.cross(axes, self._normals, axis=0) * cosines
@@ -108,9 +114,9 @@ class Footprint:
         ffd = np.maximum(weights @ np.abs(cosines), 0.1)
         return Averages(change / ffd, covariance / np.outer(ffd, ffd), np.ones(len(measured)))
 
-    def _weights(self, noise: Noise, across: Array, measured: Array) -> Array:
+    def _weights(self, noise: Noise, stretches: Array, measured: Array) -> Array:
         """Each average's weights (node + 1, cell), and NaN for one without enough data."""
-        density = np.vstack([(self._along * measured) @ across, measured @ self._density])
+        density = np.vstack([stretches, measured @ self._density])
         known = density * noise.known[self._cells]
         enough = np.append(measured, True) & (known.sum(axis=1) > 0.5 * density.sum(axis=1))
         weights = known / noise.sd[self._cells] ** 2
