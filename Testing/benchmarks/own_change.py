@@ -1,8 +1,9 @@
 """One person's change against their own noise: false alarms, detection and cost, on real scans.
 
-python -m Testing.benchmarks.own_change [--rounds 4] [SET ...]
+python -m Testing.benchmarks.own_change [--rounds 4] [--heads FOLDER] [SET ...]
 
-Each round plants lesions at one new place in each pair, and prints the totals so far.
+Each round plants lesions at one new place in each pair, and prints the totals so far. FOLDER
+holds further sets: a folder of NIfTI scans for each unchanged head, of which every pair is taken.
 """
 
 import argparse
@@ -11,7 +12,8 @@ import warnings
 from bisect import bisect_left
 from dataclasses import replace
 from functools import cache
-from itertools import pairwise
+from itertools import combinations, pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,8 +59,7 @@ SETS = {
         "21/cor20 20/sag20",
         "21/headturn-slabturn 20/headturn-slabturn",
     ),
-    # These informed `detectable_percent`, but had no say in z or p. Keep it so.
-    "Canon, held out": canon(
+    "Canon, more": canon(
         "20/ortho 21/headturn",
         "20/headturn 21/ortho",
         "20/ax20 21/ax20",
@@ -76,8 +77,8 @@ SETS = {
     "XA30": [(AP, PA), (f"{AP}+{PA}", f"{PA}+{AP}")],
     "Canon series": [CANON_SERIES],
 }
-# The sets that get lesions. Those with one seed draw their places in turn from one generator.
-SEEDS = {"Canon": 1, "Canon, held out": 2, "Prisma": 1}
+# The sets that get lesions, and the seeds of their places.
+SEEDS = {"Canon": 1, "Canon, more": 2, "Prisma": 1}
 
 
 @cache
@@ -156,8 +157,17 @@ def labelled(sets):
     return [(label, names) for label in sets for names in SETS[label]]
 
 
-def main(rounds, sets):
-    generator, alarms, people, found, done = cache(np.random.default_rng), [], [], [], {}
+def add_heads(folder):
+    for head in sorted(path for path in folder.resolve().iterdir() if path.is_dir()):
+        names = [str(table.with_suffix("")) for table in sorted(head.glob("*.bval"))]
+        SETS[head.name], SEEDS[head.name] = list(combinations(names, 2)), 3
+
+
+def main(rounds, sets, heads):
+    if heads:
+        add_heads(heads)
+    sets = sets or list(SETS)
+    alarms, people, found, done = [], [], [], {}
     for label, names in labelled(sets):
         joined, result = done[names] = analysed([corrected(name)[1] for name in names])
         start = time.process_time()
@@ -171,17 +181,23 @@ def main(rounds, sets):
         alarms += false_alarms(label, whole.change)
         print(*names, f"least p {least:.3f}", *(item.statement for one in items for item in one))
     report_alarms(people, alarms, sets)
-    planted = [label for label in SEEDS if label in sets]
+    planted = {label: np.random.default_rng(SEEDS[label]) for label in sets if label in SEEDS}
     if not planted:
         return
     for _ in range(rounds):
         for head, names in labelled(planted):
-            outcomes = dict(trials(names, *done[names], generator(SEEDS[head])))
+            outcomes = dict(trials(names, *done[names], planted[head]))
             found += [(head, *outcome) for outcome in outcomes.items()]
             print(*names, "found:", *(kind for kind, hit in outcomes.items() if hit), sep="  ")
         table = pd.DataFrame(found, columns=["head", "kind", "found"])
         rows = [
-            [kind, *(f"{one['found'].sum()} of {len(one)}" for _, one in own.groupby("head"))]
+            [
+                kind,
+                *(
+                    f"{one['found'].sum()} of {len(one)}"
+                    for _, one in own.groupby("head", sort=False)
+                ),
+            ]
             for kind, own in table.groupby("kind", sort=False)
         ]
         print_table(["Drop in FA", *planted], rows)
@@ -216,6 +232,7 @@ def report_alarms(people, alarms, sets):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=4)
-    parser.add_argument("sets", nargs="*", default=list(SETS))
+    parser.add_argument("--heads", type=Path)
+    parser.add_argument("sets", nargs="*")
     warnings.simplefilter("ignore")
     main(**vars(parser.parse_args()))
