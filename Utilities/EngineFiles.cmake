@@ -279,6 +279,7 @@ set(ENGINE_SCRIPTS
   longitract/stats/normative.py
   longitract/stats/own_change.py
   longitract/stats/own_difference.py
+  longitract/stats/own_ghosts.py
   longitract/stats/own_nodes.py
   longitract/stats/own_noise.py
   longitract/stats/own_stretches.py

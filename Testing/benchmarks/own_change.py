@@ -102,7 +102,8 @@ def retested(joined, result, added=0):
     *earlier, last = joined.series.tensors
     tensors = [*earlier, replace(last, components=last.components + added)]
     visits = {session: (one, {}) for session, one in zip(joined.visits, tensors, strict=True)}
-    noise = OwnNoise(joined.series.pool, visits, joined.faults)
+    scans = {session: visit.contrasts for session, visit in joined.visits.items()}
+    noise = OwnNoise(joined.series.pool, visits, joined.faults, scans)
     return replace(result, change=noise.tested(result.change, result.nodes, result.bundles))
 
 

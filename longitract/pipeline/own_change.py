@@ -14,6 +14,7 @@ from longitract.core.bundle import Bundle
 from longitract.core.image import Image
 from longitract.core.profile import FFDD_SUFFIX, NORMAL_COLUMNS, POINT_COLUMNS
 from longitract.core.progress import Event, Progress, silent
+from longitract.core.scan import DiffusionScan
 from longitract.core.threads import thread_map
 from longitract.diffusion.tensor import Tensors
 from longitract.stats.own_change import TEST_COLUMNS, TractTest, judge_tests
@@ -34,7 +35,7 @@ class OwnNoise:
     """A person's visits, by session and earliest first, as the yardstick for their own change.
 
     What is learnt depends on no tract, and is kept for later calls. A visit with a doubt is not
-    tested, and no other is compared with it.
+    tested, and no other is compared with it. `scans` show what the unweighted image alone did.
     """
 
     def __init__(
@@ -42,8 +43,9 @@ class OwnNoise:
         pool: Pool,
         visits: Mapping[str, tuple[Tensors, Mapping[str, Image]]],
         doubts: Mapping[str, str],
+        scans: Mapping[str, DiffusionScan],
     ) -> None:
-        self._pool, self._visits, self._doubts = pool, visits, doubts
+        self._pool, self._visits, self._doubts, self._scans = pool, visits, doubts, scans
         self._differences: dict[_Comparison, Difference] = {}
 
     def tested(
@@ -115,7 +117,10 @@ class OwnNoise:
             return
         lattice, warps = self._lattice, dict(zip(self._visits, self._pool.to_visit, strict=True))
         names = list(dict.fromkeys(name for earlier, later in wanted for name in (*earlier, later)))
-        readings = thread_map(lambda name: lattice.read(*self._visits[name], warps[name]), names)
+        readings = thread_map(
+            lambda name: lattice.read(*self._visits[name], warps[name], self._scans.get(name)),
+            names,
+        )
         read: dict[str, LatticeVisit] = dict(zip(names, readings, strict=True))
 
         def learn(comparison: _Comparison) -> Difference:
@@ -147,4 +152,6 @@ class OwnNoise:
         difference = self._differences[comparison]
         if name == TURN:
             return footprint.flux(difference.noise[name], difference.axes, np.array(measured))
-        return footprint.average(difference.noise[name], np.array(measured))
+        return footprint.average(
+            difference.noise[name], np.array(measured), difference.ghosts.get(name)
+        )

@@ -15,6 +15,7 @@ from longitract.core.progress import Progress, silent
 from longitract.core.protocol import PROTOCOL, protocols_of
 from longitract.core.recipe import Recipe
 from longitract.core.rigid import Rigid
+from longitract.core.scan import DiffusionScan
 from longitract.pipeline.likeness import copy_doubts, protocol_doubts, visit_cautions, with_doubts
 from longitract.pipeline.own_change import OwnNoise
 from longitract.pipeline.placing import MISMATCH, place_visits
@@ -54,7 +55,10 @@ class JoinedVisits:
         """The yardstick for this person's change."""
         measured = zip(self.visits.items(), self.series.tensors, strict=True)
         visits = {session: (tensors, visit.maps) for (session, visit), tensors in measured}
-        return OwnNoise(self.series.pool, visits, self.faults or self.doubts)
+        scans = {
+            s: v.contrasts for s, v in self.visits.items() if isinstance(v.contrasts, DiffusionScan)
+        }
+        return OwnNoise(self.series.pool, visits, self.faults or self.doubts, scans)
 
 
 def join_visits(

@@ -9,6 +9,7 @@ import numpy as np
 
 from longitract.core.arrays import Array, ramp
 from longitract.diffusion.algebra import eigenvalues, eigenvector
+from longitract.stats.own_ghosts import DIFFUSIVITIES, Ghosts, unweighted_change
 from longitract.stats.own_noise import PATCH_MM, Noise, Predictors, learn_noise
 from longitract.tracts.lattice import CELL_MM, Lattice, LatticeVisit, Values
 
@@ -26,12 +27,13 @@ class Difference:
     """The `noise` of each map and of the fibres' turn, or else the `reasons` that there is none.
 
     `axes` (3, cell) are the mean principal directions. The turn is a rotation vector in radians,
-    which does not depend on their signs.
+    which does not depend on their signs. The diffusivities have `ghosts`, if the scans are at hand.
     """
 
     noise: dict[str, Noise]
     reasons: dict[str, str]
     axes: Array
+    ghosts: dict[str, Ghosts]
 
 
 def visit_difference(
@@ -75,7 +77,9 @@ def visit_difference(
     # FA's also drift across the head. In the diffusivities, such a fit overshoots at the base.
     drifting = np.vstack([trends, _quadratics(lattice.points)])
 
-    noise, reasons = {}, {}
+    unweighted = unweighted_change(lattice, before, later, white)
+
+    noise, reasons, ghosts = {}, {}, {}
     for name in (TURN, *(name for name in later.maps if name in before.maps)):
         if name == TURN:
             change, seen, reference, own = turn, known, white, common[:, :-1]
@@ -96,6 +100,8 @@ def visit_difference(
             mean = (first.data + second.data) / 2
             level = _level(mean, reference > 0)
             change = ((second.data - first.data) / level)[None]
+            if name in DIFFUSIVITIES and unweighted is not None:
+                ghosts[name] = Ghosts(unweighted, 2 / (before.b + later.b) / level)
             steep = np.log(lattice.steepness(mean, seen) / level**2 + 0.003)
             extra = [steep, np.log(level)] if name in given else [steep]
             own = np.hstack([common, [extra, [by_patch(risk) for risk in extra]]])
@@ -106,7 +112,7 @@ def visit_difference(
             np.ones_like(unrest) if name == TURN else unrest,
         )
         noise[name] = learn_noise(lattice, change, seen, reference, predictors)
-    return Difference(noise, reasons, axes)
+    return Difference(noise, reasons, axes, ghosts)
 
 
 def _quadratics(points: Array) -> Array:
@@ -129,10 +135,13 @@ def _mean_visit(visits: Sequence[LatticeVisit]) -> LatticeVisit:
         return Values(data, np.min([values.known for values in all_values], axis=0))
 
     shared = [name for name in visits[0].maps if all(name in visit.maps for visit in visits)]
+    signals = [visit.signal for visit in visits if visit.signal is not None]
     return LatticeVisit(
         mean([visit.tensors for visit in visits]),
         {name: mean([visit.maps[name] for visit in visits]) for name in shared},
         np.mean([visit.shifts for visit in visits], axis=0),
+        mean(signals) if len(signals) == len(visits) else None,
+        float(np.mean([visit.b for visit in visits])),
     )
 
 

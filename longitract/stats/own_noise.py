@@ -62,7 +62,7 @@ def learn_noise(
     lattice: Lattice, change: Array, known: Array, reference: Array, predictors: Predictors
 ) -> Noise:
     """Fit the noise of `change` (channel, cell) to the cells that `reference` weights."""
-    shifts = np.array([_quantile(channel, reference) for channel in change], np.float32)
+    shifts = np.array([weighted_quantile(channel, reference) for channel in change], np.float32)
     change = change - shifts[:, None]
     # A lesion is smooth, so what differs from cell to cell gives a variance that it leaves alone.
     rough = lattice.steepness(change, known).mean(axis=0) / 3
@@ -74,7 +74,7 @@ def learn_noise(
     squares = np.mean([lattice.smoothed(one, PATCH_MM) ** 2 for one in scaled], axis=0)
     squares = squares / (lattice.smoothed(reference**2, PATCH_MM / np.sqrt(2)) + 1e-3) + 1e-3
     median_square = float(chdtri(len(change), 0.5)) / len(change)
-    by_patch = np.full_like(squares, _quantile(squares, reference) / median_square)
+    by_patch = np.full_like(squares, weighted_quantile(squares, reference) / median_square)
     for _ in range(2):
         outlying = lattice.volume(ramp(np.sqrt(squares / by_patch), *_OUTLYING_SD))
         ordinary = reference * (1 - ndimage.maximum_filter(outlying, 3)[lattice.inside])
@@ -87,7 +87,7 @@ def learn_noise(
     scores = np.clip(change / sd, -_MOST_SD - 1, _MOST_SD + 1)
     # In the most restless places the errors are artefacts, such as pulsation, and add up.
     for sign in (predictors.unrest, variance):
-        excess = np.maximum(sign / _quantile(sign, reference, _RESTLESS_QUANTILE), 1)
+        excess = np.maximum(sign / weighted_quantile(sign, reference, _RESTLESS_QUANTILE), 1)
         sd = sd * excess**_RESTLESS_POWER
     return Noise(change, sd, known, _covariance(lattice, scores, ordinary), float(shifts[0]))
 
@@ -101,7 +101,8 @@ def lags(indices: Array) -> Array:
     return places
 
 
-def _quantile(values: Array, weights: Array, share: float = 0.5) -> float:
+def weighted_quantile(values: Array, weights: Array, share: float = 0.5) -> float:
+    """The value below which lies this share of the weight."""
     values, weights = values[weights > 0], weights[weights > 0]
     order = np.argsort(values)
     below = np.cumsum(weights[order], dtype=float) - weights[order] / 2
@@ -115,7 +116,7 @@ def _variance(squares: Array, risks: Array, weights: Array) -> Array:
     design = _centred(risks, used)
     terms, squares = design[:, used].astype(float), squares[used].astype(float)
     solve = _solver(terms, weights)
-    fit = solve @ (np.log(squares + 0.1 * _quantile(squares, weights)) + 0.5)
+    fit = solve @ (np.log(squares + 0.1 * weighted_quantile(squares, weights)) + 0.5)
     for _ in range(_STEPS):
         fit += solve @ (np.minimum(squares / np.exp(fit @ terms), _MOST_SD**2) - 1)
     logs = fit.astype(np.float32) @ design

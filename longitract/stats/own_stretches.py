@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from longitract.core.arrays import Array, unit
 from longitract.core.bundle import Bundle
 from longitract.profiles.mean_fibre import nearest_nodes, resample_fibres
+from longitract.stats.own_ghosts import Ghosts
 from longitract.stats.own_noise import Noise, lags
 from longitract.tracts.lattice import BLUR_MM, CELL_MM, Lattice
 
@@ -84,14 +85,18 @@ class Footprint:
         self._presence = self._density / (self._density.sum(axis=0) + half)
         self._in_ball = ndtr((LESION_MM / 2 - distance) / BLUR_MM)
 
-    def average(self, noise: Noise, measured: Array) -> Averages:
+    def average(self, noise: Noise, measured: Array, ghosts: Ghosts | None = None) -> Averages:
         """A map's change over the nodes that are `measured`. Noisy cells count for less."""
         fringe = _FRINGE * (self._along * measured) @ self._presence
         stretches = self._core * (measured @ self._presence) + fringe
         weights, sd = self._weights(noise, stretches, measured), noise.sd[self._cells]
         covariance = _spread(weights * sd, noise.covariance.take(self._lags))
         filled = np.maximum((weights[:-1] * self._in_ball).sum(axis=1), _LEAST_FILLED)
-        return Averages(weights @ noise.change[0, self._cells], covariance, filled)
+        change = weights @ noise.change[0, self._cells]
+        if ghosts is not None:
+            further = ghosts.at(self._cells).sd(weights, change, np.sqrt(np.diagonal(covariance)))
+            covariance += np.outer(further, further)
+        return Averages(change, covariance, filled)
 
     def flux(self, turn: Noise, axes: Array, measured: Array) -> Averages:
         """The change in FFD, the mean of τ·n. A turn ω changes that by ω·(τ x n).

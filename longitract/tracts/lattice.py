@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +12,7 @@ from longitract.core.arrays import Array, ramp
 from longitract.core.image import Grid, Image
 from longitract.core.rigid import Rigid
 from longitract.core.sampler import Sampler
+from longitract.core.scan import DiffusionScan
 from longitract.diffusion.tensor import Tensors
 from longitract.registration.warp import Warp
 from longitract.registration.warp_fitting import blurred
@@ -38,11 +39,16 @@ class Values:
 
 @dataclass(frozen=True, eq=False)
 class LatticeVisit:
-    """A visit's tensors (3, 3, cell) in µm²/ms, its maps, and its unwarping (3, cell) in mm."""
+    """A visit's tensors (3, 3, cell) in µm²/ms, its maps, and its unwarping (3, cell) in mm.
+
+    `signal` (2, cell) is the log of its mean unweighted and weighted images, the latter at `b`.
+    """
 
     tensors: Values
     maps: Mapping[str, Values]
     shifts: Array
+    signal: Values | None = None
+    b: float = np.nan
 
 
 class Lattice:
@@ -84,7 +90,13 @@ class Lattice:
         steps = (known[cell] * (values[..., cell] - values) ** 2 for cell in self._neighbours)
         return np.asarray(sum(steps) / 2)
 
-    def read(self, tensors: Tensors, maps: Mapping[str, Image], to_visit: Warp) -> LatticeVisit:
+    def read(
+        self,
+        tensors: Tensors,
+        maps: Mapping[str, Image],
+        to_visit: Warp,
+        scan: DiffusionScan | None = None,
+    ) -> LatticeVisit:
         """A visit at every cell, with its tensors turned into the lattice's frame."""
         smooth = blurred(to_visit.displacement, _WARP_BLUR_MM)
         points = Warp(to_visit.affine, smooth).forward(self.points)
@@ -100,7 +112,13 @@ class Lattice:
         turn = pose.rotation.astype(np.float32)
         turned = np.einsum("ia,ijn,jb->abn", turn, own.data[_MATRIX], turn, optimize=True)
         shifts = (pose.inverse().apply(points) - self.points).T.astype(np.float32)
-        return LatticeVisit(Values(turned, own.known), values, shifts)
+        visit = LatticeVisit(Values(turned, own.known), values, shifts)
+        if scan is None:
+            return visit
+        means = np.stack([scan.b0().data, scan.mean_weighted().data], axis=-1)
+        logs = np.log(np.where((means > 0) & tensors.mask.data[..., None], means, np.nan))
+        b = float(scan.bvals[~scan.is_baseline].mean())
+        return replace(visit, signal=_read(Image(logs, scan.affine), points), b=b)
 
 
 def _read(image: Image, points: Array) -> Values:
