@@ -68,7 +68,7 @@ def injured(visits):
     return joined(visits, "a", "mild")
 
 
-@pytest.mark.parametrize(("main", "degrees"), [(True, 40), (False, 20)])
+@pytest.mark.parametrize(("main", "degrees"), [(True, 30), (False, 20)])
 def test_noise_alone_passes_the_limits_at_the_stated_rates(main, degrees):
     """A t process: smooth Gaussian noise, over an SD that is estimated from so many more."""
     rng = np.random.default_rng(0)
@@ -146,6 +146,30 @@ def test_a_shift_of_the_whole_brain_is_told_apart(visits, bundles):
     assert not answer.items and "scanner" in answer.headline
     shifts = result.change.groupby("metric")["brain_percent"].first()
     np.testing.assert_allclose(shifts[["md", "ad", "rd_ffdd", "fa"]], [8, 8, 8, 0], atol=0.5)
+
+
+def brighter(centre, share, volumes):
+    """The second visit with more signal in a ball, in its unweighted or weighted volumes."""
+    scan = PLANTED["b"].scan()
+    ball = np.linalg.norm(scan.grid.centres() - centre, axis=-1) < 10
+    chosen = scan.is_baseline == (volumes == "unweighted")
+    data = scan.data * (1 + share * ball[..., None] * chosen).astype(np.float32)
+    return prepare_visit(replace(scan, data=data), preprocess=False)
+
+
+@pytest.mark.parametrize(
+    ("share", "volumes", "found"),
+    [(0.1, "unweighted", False), (1 / 1.1 - 1, "weighted", True), (0.6, "unweighted", True)],
+)
+def test_a_rise_in_md_that_only_the_unweighted_image_shows_must_be_gross(
+    visits, bundles, share, volumes, found
+):
+    """The first two give the same tensors, but the first is what a ghost of fluid does."""
+    (centre,) = PLANTED["mild"].lesion_centres(PLANTED["b"])
+    result = measured(joined(visits, "a", "b", b=brighter(centre, share, volumes)), bundles)
+    md = result.change.query("metric == 'md' and tractID == 'CST_R'")
+    assert md["net_percent"].max() > 9
+    assert (md["p_person"].min() < 0.05) == found
 
 
 def test_a_drift_in_fa_across_the_head_neither_shows_nor_hides_a_lesion(visits, bundles, injured):

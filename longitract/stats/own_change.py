@@ -19,8 +19,8 @@ TEST_COLUMNS = (
 )
 
 # The SD at one place is itself uncertain, which gives z the tails of Student's t. They are lightest
-# in FA. docs/benchmarks/change.md says on which scans these were chosen.
-_MAIN_DEGREES, _DEGREES = 40.0, 20.0
+# in FA's stretches. docs/benchmarks/change.md says on which scans these were chosen.
+_MAIN_DEGREES, _DEGREES = 30.0, 20.0
 # Of the chance of a false alarm in a person, stretches get this share and whole tracts the rest.
 _STRETCH_SHARE = 0.8
 # FA is the main measure, and this weight gives it about half of that chance.
@@ -78,7 +78,7 @@ def judge_tests(tests: Sequence[TractTest]) -> list[Mapping[str, Array | float]]
                 "z_earlier": earlier[:-1] if last is not first else np.nan,
                 "tract_percent": _percent(first.change[-1]),
                 "tract_z": z[-1],
-                "tract_p_person": _chance(size[-1], wholes, degrees),
+                "tract_p_person": _chance(size[-1], wholes, _DEGREES),
                 "brain_percent": _percent(np.array(test.shift)),
             }
         )

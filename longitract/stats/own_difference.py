@@ -43,7 +43,8 @@ def visit_difference(
     before = _mean_visit(earlier)
     known = before.tensors.known * later.tensors.known
     tensor = (before.tensors.data + later.tensors.data) / 2
-    axes, stray, turn = _turn(tensor, later.tensors.data - before.tensors.data)
+    step, values = later.tensors.data - before.tensors.data, eigenvalues(tensor[_UPPER].T)
+    axes, stray, turn = _turn(tensor, values, step)
     fa, md = ((before.maps[n].data + later.maps[n].data) / 2 for n in ("fa", "md"))
     least_fa = min(_WHITE_FA, np.quantile(fa[known > 0], _WHITE_QUANTILE)) if known.any() else 1
     white = known * ramp(fa, least_fa, least_fa + 0.1)
@@ -72,10 +73,19 @@ def visit_difference(
         np.log(unrest),
     ]
     common = np.array([risks, [by_patch(risk) for risk in risks]], np.float32)
+    reshaped = np.square([by_patch(part * known) for part in _reshaping(shape, step)]).sum(axis=0)
+    fa_risks = [
+        # Fibres that cross make a tensor flat, and fit it poorly.
+        (values[:, 1] - values[:, 2]) / (values[:, 0] - values[:, 2] + 1e-3),
+        # An artefact that is smooth enough to pass for a lesion also alters the tensors' shape.
+        np.log(by_patch(reshaped) + 1e-7),
+    ]
     # A scanner's errors depend on the anisotropy and on which way the fibres run.
     trends = np.vstack([log_fa, shape[:5]])
+    # Sampling few directions biases FA and the axis twice as fast with angle, as these terms vary.
+    angular = np.vstack([trends, (shape[:5, None] * shape[:5])[np.triu_indices(5)]])
     # FA's also drift across the head. In the diffusivities, such a fit overshoots at the base.
-    drifting = np.vstack([trends, _quadratics(lattice.points)])
+    drifting = np.vstack([angular, _quadratics(lattice.points)])
 
     unweighted = unweighted_change(lattice, before, later, white)
 
@@ -104,11 +114,12 @@ def visit_difference(
                 ghosts[name] = Ghosts(unweighted, 2 / (before.b + later.b) / level)
             steep = np.log(lattice.steepness(mean, seen) / level**2 + 0.003)
             extra = [steep, np.log(level)] if name in given else [steep]
-            own = np.hstack([common, [extra, [by_patch(risk) for risk in extra]]])
+            extra += fa_risks if name == "fa" else []
+            own = np.hstack([common, np.array([extra, list(map(by_patch, extra))], np.float32)])
         predictors = Predictors(
             own[0],
             own[1],
-            drifting if name == "fa" else trends,
+            {"fa": drifting, TURN: angular}.get(name, trends),
             np.ones_like(unrest) if name == TURN else unrest,
         )
         noise[name] = learn_noise(lattice, change, seen, reference, predictors)
@@ -145,11 +156,17 @@ def _mean_visit(visits: Sequence[LatticeVisit]) -> LatticeVisit:
     )
 
 
-def _turn(tensor: Array, step: Array) -> tuple[Array, Array, Array]:
+def _reshaping(shape: Array, step: Array) -> Array:
+    """The part (6, cell) of a step that changes neither a tensor's size nor only its anisotropy."""
+    diagonal = np.eye(3, dtype=np.float32)[_UPPER][:, None]
+    counted = np.sqrt(2 - diagonal)
+    own, part = shape * counted, (step[_UPPER] - diagonal * np.trace(step) / 3) * counted
+    return np.asarray(part - own * (own * part).sum(axis=0))
+
+
+def _turn(tensor: Array, values: Array, step: Array) -> tuple[Array, Array, Array]:
     """The tensors' axes, the squared part of `step` that would tilt them, and their rotation."""
-    components = tensor[_UPPER].T
-    values = eigenvalues(components)
-    axes = eigenvector(components, values[:, 0]).T.astype(np.float32)
+    axes = eigenvector(tensor[_UPPER].T, values[:, 0]).T.astype(np.float32)
     torque = np.cross(axes, np.einsum("ijn,jn->in", step, axes), axis=0)
     # As in profiles, a few steps of the power method, which stay finite when eigenvalues tie.
     largest = np.maximum(values[:, 0], 0.1)

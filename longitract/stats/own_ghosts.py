@@ -18,8 +18,8 @@ DIFFUSIVITIES = ("md", "ad", "rd")
 _COIL_MM = 15.0
 # Beyond this many SD, this share of a change that only the unweighted image shows counts as SD.
 _ORDINARY_SD, _DOUBTED = 2.0, 0.5
-# That SD is at most this share of the signal, so that gross oedema, which looks alike, is found.
-_MOST_SIGNAL = 0.08
+# The SD rises to at most this share of the signal, so gross oedema, which looks alike, is found.
+_MOST_SIGNAL = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,8 @@ class Ghosts:
         """The further SD of averages with these `weights`, `change` and `ordinary` SD."""
         own = weights @ (self.signal * self.effect) * np.sign(change)
         excess = np.maximum(np.minimum(own, np.abs(change)) - _ORDINARY_SD * ordinary, 0)
-        return np.asarray(np.minimum(_DOUBTED * excess, _MOST_SIGNAL * weights @ self.effect))
+        room = np.maximum(np.square(_MOST_SIGNAL * weights @ self.effect) - ordinary**2, 0)
+        return np.asarray(np.minimum(_DOUBTED * excess, np.sqrt(room)))
 
     def at(self, cells: Array) -> "Ghosts":
         """The same for some of the cells."""

@@ -16,6 +16,8 @@ from longitract.core.arrays import Array, ramp
 from longitract.tracts.lattice import CELL_MM, Lattice
 
 PATCH_MM = 4.0
+# The variance of smooth errors is fitted to means about as large as a stretch.
+_MEAN_MM = 5.0
 # No two real scans agree this well in a voxel. It keeps z finite when a scan is given twice.
 _LEAST_SD = 0.003
 # A cell counts for no more than this many SD in any fit, and a patch beyond the second pair of
@@ -71,8 +73,8 @@ def learn_noise(
 
     # Errors that are smooth survive averaging, so the variance is fitted again by patch.
     scaled = change / np.sqrt(variance) * reference
-    squares = np.mean([lattice.smoothed(one, PATCH_MM) ** 2 for one in scaled], axis=0)
-    squares = squares / (lattice.smoothed(reference**2, PATCH_MM / np.sqrt(2)) + 1e-3) + 1e-3
+    squares = np.mean([lattice.smoothed(one, _MEAN_MM) ** 2 for one in scaled], axis=0)
+    squares = squares / (lattice.smoothed(reference**2, _MEAN_MM / np.sqrt(2)) + 1e-3) + 1e-3
     median_square = float(chdtri(len(change), 0.5)) / len(change)
     by_patch = np.full_like(squares, weighted_quantile(squares, reference) / median_square)
     for _ in range(2):
