@@ -20,7 +20,8 @@ from longitract.diffusion.mask import brain_mask
 from longitract.io.fieldmaps import read_fieldmap
 from longitract.io.scans import read_image, write_image
 from longitract.pipeline.series import Series
-from longitract.pipeline.visit import prepare_visit
+from longitract.pipeline.settings import Measuring
+from longitract.pipeline.visit import VisitScans, correct_visit, prepare_visit
 from longitract.registration.series import register_series
 from Testing.benchmarks.measure import DATA, print_table
 from Testing.benchmarks.tracts_data import column, scans, with_fa_drop
@@ -40,11 +41,13 @@ LESION_NODES, LESION_RADIUS_MM, LESION_DROP = [20, 50, 80], 6.0, 0.2
 class Way:
     preprocess: bool = True
     match_shading: bool = True
+    mend_pulsation: bool = True
     program: str = ""
 
 
 WAYS = {
     "default": Way(),
+    "no-mend-pulsation": Way(mend_pulsation=False),
     "no-match-shading": Way(match_shading=False),
     "no-preprocess": Way(preprocess=False),
     "neither": Way(preprocess=False, match_shading=False),
@@ -70,7 +73,8 @@ def prepared(scan, way):
     field = DATA / "dwi/xa30-fieldmap/fmap_phasediff.nii.gz"
     fieldmap = read_fieldmap(field) if way.preprocess and "xa30" in scan.name else None
     scan = filtered(scan, way.program) if way.program else scan
-    return prepare_visit(scan, preprocess=way.preprocess, fieldmap=fieldmap)
+    measuring = Measuring(preprocess=way.preprocess, mend_pulsation=way.mend_pulsation)
+    return correct_visit(VisitScans(scan, fieldmap=fieldmap), measuring)[1]
 
 
 def with_lesions(scan, to_visit, tracts):
