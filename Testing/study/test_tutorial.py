@@ -61,6 +61,8 @@ def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, capsys):
     for heading in re.findall(r"\*\*(\w+)\*\*", PAGE):
         assert f"<h2>{heading}</h2>" in report
     assert round(float(re.search(r"The head was turned by ([\d.]+)°", report)[1])) == 36
+    methods = report.partition('id="methods"')[2]
+    assert all(step in methods for step in ("pulsation", "false anisotropy", "14 mm stretches"))
     change = pd.read_csv(results / "change.csv").query("tractID == 'CST_L' and metric == 'fa'")
     assert change["percent"].abs().median() < 5
 

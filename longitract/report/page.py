@@ -16,6 +16,7 @@ from longitract.report.viewer import viewer_library
 from longitract.results.findings import Finding, Findings
 from longitract.results.scales import LIMITS
 from longitract.results.scan_checks import head_motion_mm, outlying_scans
+from longitract.stats.own_stretches import STRETCH_MM
 
 LIBRARY_FILE = "viewer.js"
 
@@ -81,6 +82,7 @@ def _environment() -> Environment:
     environment.filters["number"] = _number
     environment.filters["shade"] = _shade
     environment.filters["head_motion"] = head_motion_mm
+    environment.globals["stretch_mm"] = round(STRETCH_MM)
     return environment
 
 

@@ -23,6 +23,7 @@ from longitract.results.norm_findings import against_norm, leading_stretch, stre
 from longitract.results.person import SubjectResult
 from longitract.results.scales import LIMITS
 from longitract.stats.own_nodes import on_own_nodes
+from longitract.stats.own_stretches import STRETCH_MM
 
 _Z_LIMIT, _PERCENT_LIMIT = LIMITS["z"], LIMITS["percent"]
 # A single tract does not fix the turn about its own axis.
@@ -242,9 +243,9 @@ def _change_pictures(person: PersonData, metric: str, captions: Captions) -> lis
         column, meaning = (
             "net_percent",
             (
-                f"Change in {name} since {_baselines(person)}, over 10 mm stretches and net of the "
-                "whole brain's shift. Noise alone stays inside each visit's band, everywhere, in "
-                "19 people of 20. Thick lines mark what was flagged."
+                f"Change in {name} since {_baselines(person)}, over {STRETCH_MM:.0f} mm stretches "
+                "and net of the whole brain's shift. Noise alone stays inside each visit's band, "
+                "everywhere, in 19 people of 20. Thick lines mark what was flagged."
             ),
         )
     return [picture(change_figure(person.nodes, person.change, metric, captions, column), meaning)]

@@ -15,7 +15,7 @@ from longitract.stats.own_noise import Noise, lags
 from longitract.tracts.lattice import BLUR_MM, CELL_MM, Lattice
 
 # A stretch is mainly the tract's cells in a ball, or a lesion would be diluted where it fans out.
-_CORE_MM = 7.0
+STRETCH_MM = 14.0
 # The rest of its cross-section has this weight, in a Gaussian about 10 mm wide at half its height.
 _FRINGE, _STRETCH_SIGMA_MM = 0.03, 4.0
 # A cell counts half when this share of the fibres pass through it. More fibres make it no quieter.
@@ -80,7 +80,7 @@ class Footprint:
         self._along = (along * (along > 1e-4)).astype(np.float32)
         self._lags = lags(lattice.indices[self._cells])
         distance = np.linalg.norm(nodes[:, None] - lattice.points[self._cells], axis=2)
-        self._core = ndtr((_CORE_MM - distance) / BLUR_MM).astype(np.float32)
+        self._core = ndtr((STRETCH_MM / 2 - distance) / BLUR_MM).astype(np.float32)
         half = np.float32(_HALF_CROSSED * len(fibres) * _FIBRE_POINTS * CELL_MM)
         self._presence = self._density / (self._density.sum(axis=0) + half)
         self._in_ball = ndtr((LESION_MM / 2 - distance) / BLUR_MM)

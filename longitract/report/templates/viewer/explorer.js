@@ -142,7 +142,7 @@ class Explorer {
     byId("value").textContent = [
       `${name} at visit ${session}: ${value === null ? "no value" : value.toPrecision(3)}`,
       percent !== null && `${signed(percent, 1)}% since visit ${person.baseline(tract)}`,
-      at(change.net_percent) !== null && `${signed(at(change.net_percent), 1)}% over 10 mm, net of the whole brain`,
+      at(change.net_percent) !== null && `${signed(at(change.net_percent), 1)}% over this stretch, net of the whole brain`,
       z !== null && `z = ${signed(z, 1)}`,
       p !== null && (p < 0.001 ? "p < 0.001" : `p = ${p.toFixed(3)}`),
       norm !== null && `${signed(norm, 1)} SD from the norm`,
