@@ -27,7 +27,7 @@ _STRETCH_SHARE = 0.8
 _MAIN_WEIGHT = 3.5
 _POWER = 0.8
 # The share of a small lesion's expected z that the whole pipeline leaves, from planted ones.
-_KEPT = 0.87
+_KEPT = 0.8
 # The test against all earlier visits counts only where the one against the baseline bears it out.
 _BORNE_OUT_Z = 2.0
 _Z_GRID = np.linspace(0, 12, 1201)
