@@ -245,7 +245,9 @@ def _change_pictures(person: PersonData, metric: str, captions: Captions) -> lis
             (
                 f"Change in {name} since {_baselines(person)}, over {STRETCH_MM:.0f} mm stretches "
                 "and net of the whole brain's shift. Noise alone stays inside each visit's band, "
-                "everywhere, in 19 people of 20. Thick lines mark what was flagged."
+                "everywhere, in 19 people of 20. Thick lines mark what was flagged. From the third "
+                "visit a flag can lie inside the band, since the mean of the earlier visits is a "
+                "quieter yardstick than the first alone."
             ),
         )
     return [picture(change_figure(person.nodes, person.change, metric, captions, column), meaning)]
