@@ -87,7 +87,7 @@ def real():
         rows.append([title, len(figures[0]), *map(spread, figures), "", ""])
     figures = np.transpose([opposite(*map(read, pair)) for pair in OPPOSITE])
     rows.append(["Canon, opposite phase encoding", len(OPPOSITE), *map(spread, figures)])
-    ways = ["As acquired", "Motion and eddy", "Reversed b = 0", "Reversed DWI"]
+    ways = ["As acquired", "Corrected", "Reversed b = 0", "Reversed DWI"]
     print_table(["Scans", "Pairs", *ways], rows)
 
 
