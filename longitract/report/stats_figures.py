@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from longitract.core.arrays import Array
-from longitract.core.profile import FFDD_SUFFIX
 from longitract.report.style import (
     BAND,
     CASE,
@@ -18,7 +17,7 @@ from longitract.report.style import (
     new_figure,
     series_colours,
 )
-from longitract.results.metrics import metric_name
+from longitract.results.metrics import is_diffusivity, metric_name
 
 _COLUMNS = 4
 _MOST_NAMED = 5
@@ -147,8 +146,7 @@ def position(panel: Any, rows: pd.DataFrame) -> Array:
 
 def metric_label(metric: str, values: pd.Series) -> str:
     """A metric's name, with its unit if it has one that can be told."""
-    is_diffusivity = metric.removesuffix(FFDD_SUFFIX) in ("md", "ad", "rd")
-    unit = " (mm²/s)" if is_diffusivity and values.abs().max() < _LARGEST_MM2_PER_S else ""
+    unit = " (mm²/s)" if is_diffusivity(metric) and values.abs().max() < _LARGEST_MM2_PER_S else ""
     return literal(metric_name(metric)) + unit
 
 

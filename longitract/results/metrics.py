@@ -1,9 +1,8 @@
 """The measures along a tract: their columns, names and units."""
 
-from longitract.core.profile import FFDD_SUFFIX
+from longitract.core.profile import DIFFUSIVITIES, FFDD_SUFFIX
 
 MAIN_METRIC = "fa_ffdd"
-DIFFUSIVITIES = ("md", "ad", "rd")
 SCALARS = ("fa", *DIFFUSIVITIES)
 # What every scan gives, in the order in which they are offered.
 METRICS = (*(name + FFDD_SUFFIX for name in SCALARS), "ffd", *SCALARS)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from longitract.core.arrays import Array, ramp
+from longitract.core.profile import DIFFUSIVITIES
 from longitract.diffusion.algebra import eigenvalues, eigenvector
-from longitract.stats.own_ghosts import DIFFUSIVITIES, Ghosts, unweighted_change
+from longitract.stats.own_ghosts import Ghosts, unweighted_change
 from longitract.stats.own_noise import PATCH_MM, Noise, Predictors, learn_noise
 from longitract.tracts.lattice import CELL_MM, Lattice, LatticeVisit, Values
 
@@ -56,7 +57,7 @@ def visit_difference(
 
     log_fa, log_md = np.log(fa + 0.02), np.log(np.maximum(1000 * md, 0.05))
     strain = lattice.steepness(later.shifts - before.shifts, known).sum(axis=0) / CELL_MM**2
-    shape = tensor - np.eye(3, dtype=np.float32)[..., None] * np.trace(tensor) / 3
+    shape = _traceless(tensor)
     shape = shape[_UPPER] / np.sqrt(np.square(shape).sum(axis=(0, 1)) + 1e-4)
     bend = lattice.steepness(shape, known).sum(axis=0)
     unrest = by_patch(stray * known) + 1e-6
@@ -156,11 +157,15 @@ def _mean_visit(visits: Sequence[LatticeVisit]) -> LatticeVisit:
     )
 
 
+def _traceless(tensor: Array) -> Array:
+    """Tensors (3, 3, cell) less their isotropic part."""
+    return np.asarray(tensor - np.eye(3, dtype=np.float32)[..., None] * np.trace(tensor) / 3)
+
+
 def _reshaping(shape: Array, step: Array) -> Array:
     """The part (6, cell) of a step that changes neither a tensor's size nor only its anisotropy."""
-    diagonal = np.eye(3, dtype=np.float32)[_UPPER][:, None]
-    counted = np.sqrt(2 - diagonal)
-    own, part = shape * counted, (step[_UPPER] - diagonal * np.trace(step) / 3) * counted
+    counted = np.sqrt(2 - np.eye(3, dtype=np.float32))[_UPPER][:, None]
+    own, part = shape * counted, _traceless(step)[_UPPER] * counted
     return np.asarray(part - own * (own * part).sum(axis=0))
 
 

@@ -12,8 +12,6 @@ from longitract.core.arrays import Array
 from longitract.stats.own_noise import weighted_quantile
 from longitract.tracts.lattice import Lattice, LatticeVisit
 
-DIFFUSIVITIES = ("md", "ad", "rd")
-
 # The coil's shading is what the weighted volumes show at this scale.
 _COIL_MM = 15.0
 # Beyond this many SD, this share of a change that only the unweighted image shows counts as SD.
